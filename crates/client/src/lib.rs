@@ -1,0 +1,1 @@
+//! Rust client for the peerlot daemon.

@@ -1,0 +1,1 @@
+//! The peerlot gossip protocol as a state machine with no I/O.

@@ -1,0 +1,1 @@
+//! Keys, certificates and signed node records for peerlot.

@@ -1,0 +1,3 @@
+//! The peerlot lab.
+
+fn main() {}

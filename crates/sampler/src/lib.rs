@@ -1,0 +1,1 @@
+//! Node samplers, robust stream samples and unequal-probability draws.

@@ -1,0 +1,1 @@
+//! Small summaries of id streams: frequencies, distinct counts and divergence.

@@ -1,0 +1,1 @@
+//! QUIC links between peerlot nodes, authenticated by node key and certificate.

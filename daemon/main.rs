@@ -1,0 +1,3 @@
+//! The peerlot daemon and its command line.
+
+fn main() {}

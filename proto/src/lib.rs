@@ -1,0 +1,1 @@
+//! Types and gRPC stubs of the peerlot local API.
