@@ -1,0 +1,219 @@
+//! A Count-Min sketch of time: how long ago each key was last heard.
+//!
+//! As in [`CountMin`](crate::CountMin), each row hashes a key to one cell and the least cell is the
+//! estimate. A cell holds the latest round in which any of its keys was heard, so a collision can
+//! only make a key look more recent than it is. The gaps reported for one key therefore add up to
+//! no more than the time that has passed, however often it is heard.
+//!
+//! The sketch forgets by generations. It writes to the current one and falls back on the one
+//! before. Each has its own hash functions, so no collision lasts, and is sized from the number of
+//! keys in its predecessor, which the share of empty cells reveals (linear counting, Whang,
+//! Vander-Zanden and Taylor, 1990).
+
+use crate::hash::column;
+
+const DEPTH: usize = LastHeard::DEPTH;
+/// Wide enough that a few dozen keys are counted almost exactly.
+const MIN_WIDTH: usize = 512;
+/// Bounds the sketch at 64 MiB, which suits two million keys.
+const MAX_WIDTH: usize = 1 << 22;
+
+/// Remembers the round in which each key was last heard, for one to two generations.
+#[derive(Clone)]
+pub struct LastHeard {
+    round: u64,
+    current: Generation,
+    previous: Generation,
+}
+
+#[derive(Clone)]
+struct Generation {
+    number: u64,
+    began: u64,
+    width: usize,
+    /// Zero for never; otherwise one more than the rounds between `began` and the last write.
+    cells: Vec<u16>,
+    occupied: usize,
+}
+
+impl LastHeard {
+    /// Rows in a generation. At two cells a key, 2% of keys share their cell in all four.
+    pub const DEPTH: usize = 4;
+    /// The most rounds that a generation can last, since a cell has 16 bits.
+    pub const MAX_SPAN: u64 = u16::MAX as u64 - 1;
+
+    /// An empty sketch at round zero.
+    pub fn new() -> Self {
+        Self {
+            round: 0,
+            current: Generation::new(1, 0, MIN_WIDTH),
+            previous: Generation::new(0, 0, 1),
+        }
+    }
+
+    /// Cells in a row, for this many distinct keys.
+    pub fn width_for(distinct: usize) -> usize {
+        distinct.saturating_mul(2).clamp(MIN_WIDTH, MAX_WIDTH)
+    }
+
+    /// The size of both generations, once they have settled on this many distinct keys.
+    pub fn bytes_for(distinct: usize) -> usize {
+        2 * DEPTH * Self::width_for(distinct) * size_of::<u16>()
+    }
+
+    /// Notes a sighting, and returns the rounds since the key's last one. A key that the sketch
+    /// does not remember counts as last heard when its memory begins.
+    #[inline]
+    pub fn hear(&mut self, key: u64) -> u64 {
+        let last = self
+            .current
+            .write(key, self.round)
+            .or_else(|| self.previous.read(key))
+            .unwrap_or(self.previous.began);
+        // Over half full means 0.7 keys a cell: the population has outgrown this generation.
+        if self.current.occupied * 2 > self.current.cells.len() && self.current.width < MAX_WIDTH {
+            self.begin_generation(Self::width_for(self.current.width));
+        }
+        self.round - last
+    }
+
+    /// Starts the next round, and a new generation if the current one has lasted `span` rounds.
+    pub fn tick(&mut self, span: u64) {
+        self.round += 1;
+        if self.round - self.current.began >= span.min(Self::MAX_SPAN) {
+            self.begin_generation(Self::width_for(self.current.distinct() as usize));
+        }
+    }
+
+    /// An estimate of the distinct keys heard lately.
+    pub fn distinct(&self) -> f64 {
+        self.current.distinct().max(self.previous.distinct())
+    }
+
+    /// The number of the current generation.
+    pub fn generation(&self) -> u64 {
+        self.current.number
+    }
+
+    /// The size of the cells now allocated.
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.current.cells[..]) + size_of_val(&self.previous.cells[..])
+    }
+
+    #[cold]
+    fn begin_generation(&mut self, width: usize) {
+        let next = Generation::new(self.current.number + 1, self.round, width);
+        self.previous = std::mem::replace(&mut self.current, next);
+    }
+}
+
+impl Default for LastHeard {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Generation {
+    fn new(number: u64, began: u64, width: usize) -> Self {
+        Self {
+            number,
+            began,
+            width,
+            cells: vec![0; DEPTH * width],
+            occupied: 0,
+        }
+    }
+
+    #[inline]
+    fn places(&self, key: u64) -> [usize; DEPTH] {
+        let first_salt = self.number * DEPTH as u64;
+        std::array::from_fn(|row| {
+            row * self.width + column(key, first_salt + row as u64, self.width)
+        })
+    }
+
+    #[inline]
+    fn round_of(&self, cell: u16) -> Option<u64> {
+        cell.checked_sub(1)
+            .map(|offset| self.began + u64::from(offset))
+    }
+
+    fn read(&self, key: u64) -> Option<u64> {
+        self.round_of(
+            self.places(key)
+                .map(|place| self.cells[place])
+                .into_iter()
+                .min()?,
+        )
+    }
+
+    /// Returns what `read` would have returned before the write.
+    #[inline]
+    fn write(&mut self, key: u64, round: u64) -> Option<u64> {
+        let stamp = (round - self.began + 1) as u16;
+        let mut least = u16::MAX;
+        for place in self.places(key) {
+            let old = std::mem::replace(&mut self.cells[place], stamp);
+            self.occupied += usize::from(old == 0);
+            least = least.min(old);
+        }
+        self.round_of(least)
+    }
+
+    fn distinct(&self) -> f64 {
+        let empty = (self.cells.len() - self.occupied).max(1);
+        self.width as f64 * (self.cells.len() as f64 / empty as f64).ln()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn gaps_add_up_to_the_time_passed_whatever_the_rate() {
+        let mut rng = StdRng::seed_from_u64(1);
+        let mut sketch = LastHeard::new();
+        let mut totals = vec![0; 1000];
+        let rounds = 5000;
+        for _ in 0..rounds {
+            sketch.tick(250);
+            for draw in 0..132 {
+                // The first hundred keys are heard about thirty times as often as the others.
+                let key = rng.random_range(0..if draw < 100 { 100 } else { 1000 });
+                totals[key] += sketch.hear(key as u64);
+            }
+        }
+        assert!(totals.iter().all(|&total| total <= rounds));
+        let quiet_mean = totals[100..].iter().sum::<u64>() / 900;
+        assert!(quiet_mean > rounds * 98 / 100, "{quiet_mean}");
+    }
+
+    #[test]
+    fn it_grows_and_shrinks_with_the_population() {
+        let mut sketch = LastHeard::new();
+        for population in [10, 50_000, 300] {
+            for _ in 0..8 {
+                sketch.tick(2);
+                for key in 0..population {
+                    sketch.hear(key);
+                }
+            }
+            let error = sketch.distinct() / population as f64 - 1.0;
+            assert!(error.abs() < 0.03, "{population}: {}", sketch.distinct());
+            assert!(sketch.bytes() <= LastHeard::bytes_for(population as usize) * 5 / 4);
+        }
+    }
+
+    #[test]
+    fn a_generation_ends_before_its_stamps_overflow() {
+        let mut sketch = LastHeard::new();
+        for _ in 0..3 * LastHeard::MAX_SPAN {
+            sketch.tick(u64::MAX);
+            assert_eq!(sketch.hear(7), 1);
+        }
+    }
+}
