@@ -1,0 +1,181 @@
+//! The connection and its calls.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Response, Status};
+
+use crate::proto::peer_service_client::PeerServiceClient;
+use crate::proto::{
+    GetPeersResponse, GetStatusRequest, GetStatusResponse, JoinRequest, LeaveRequest,
+    ListPeersRequest, RevokeRequest, SetTagsRequest, StreamSamplesRequest, WatchPeersRequest,
+};
+use crate::{Draw, Error, Event, Peer, Subscription, Tags, Target};
+
+/// The socket of the packaged service.
+pub const DEFAULT_SOCKET: &str = "/run/peerlot/api.sock";
+
+/// A healthy daemon answers in well under a millisecond; this allows for a starved machine.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Extra time for a join, which waits for DNS and for another host.
+const JOIN_ALLOWANCE: Duration = Duration::from_secs(30);
+
+/// Above gRPC's usual 4 MiB, which the member list of a node with a large memory can exceed.
+const MAX_RESPONSE_BYTES: usize = 256 << 20;
+
+/// A connection to a daemon. Clones share it, and it reconnects after the daemon restarts.
+#[derive(Clone, Debug)]
+pub struct Client {
+    stub: PeerServiceClient<Channel>,
+    target: Target,
+    timeout: Duration,
+}
+
+impl Client {
+    /// Connects to the daemon's Unix socket, such as [`DEFAULT_SOCKET`].
+    pub async fn connect(socket: impl AsRef<Path>) -> Result<Self, Error> {
+        let target = Target::Socket(socket.as_ref().to_owned());
+        match socket.as_ref().to_str() {
+            Some(path) => Self::open(format!("unix://{path}"), target).await,
+            None => Err(Error::Connection {
+                target,
+                cause: "the path is not valid UTF-8".to_owned(),
+            }),
+        }
+    }
+
+    /// Connects to the daemon's `api.listen` port, which serves only the calls that read.
+    pub async fn connect_tcp(address: SocketAddr) -> Result<Self, Error> {
+        Self::open(format!("http://{address}"), Target::Tcp(address)).await
+    }
+
+    async fn open(uri: String, target: Target) -> Result<Self, Error> {
+        let failed = |error| Error::from_transport(&error, &target);
+        let channel = Endpoint::from_shared(uri)
+            .map_err(failed)?
+            .connect_timeout(DEFAULT_TIMEOUT)
+            .connect()
+            .await
+            .map_err(failed)?;
+        Ok(Self {
+            stub: PeerServiceClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES),
+            target,
+            timeout: DEFAULT_TIMEOUT,
+        })
+    }
+
+    /// Sets how long a call may take, 10 seconds otherwise. A join gets 30 seconds more.
+    #[must_use]
+    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Draws up to `count` distinct live peers, never the node itself.
+    pub async fn peers(&self, count: u32) -> Result<Vec<Peer>, Error> {
+        Ok(self.draw(Draw::new(count)).await?.peers)
+    }
+
+    /// Draws peers as `draw` describes.
+    pub async fn draw(&self, draw: Draw) -> Result<GetPeersResponse, Error> {
+        self.call(self.stub().get_peers(draw.0)).await
+    }
+
+    /// Draws one peer that has `tags` every `interval`, independently each time.
+    ///
+    /// With a zero interval, samples queue up ahead of the reader and age while they wait.
+    pub async fn samples(
+        &self,
+        tags: Tags,
+        interval: Duration,
+    ) -> Result<Subscription<Peer>, Error> {
+        let request = StreamSamplesRequest {
+            tags,
+            interval_ms: u32::try_from(interval.as_micros().div_ceil(1000)).unwrap_or(u32::MAX),
+            ..Default::default()
+        };
+        let stream = self.call(self.stub().stream_samples(request)).await?;
+        Ok(Subscription::new(stream, self.target.clone(), |m| m.peer))
+    }
+
+    /// Lists every peer that a draw could return now, by name.
+    pub async fn members(&self) -> Result<Vec<Peer>, Error> {
+        self.members_with(Tags::new()).await
+    }
+
+    /// Lists the members that have all of `tags`.
+    pub async fn members_with(&self, tags: Tags) -> Result<Vec<Peer>, Error> {
+        let request = ListPeersRequest { tags };
+        Ok(self.call(self.stub().list_peers(request)).await?.peers)
+    }
+
+    /// Follows the members: a snapshot, then changes, and a new snapshot if the reader lags.
+    pub async fn watch(&self) -> Result<Subscription<Event>, Error> {
+        let request = WatchPeersRequest {};
+        let stream = self.call(self.stub().watch_peers(request)).await?;
+        Ok(Subscription::new(stream, self.target.clone(), |m| m.event))
+    }
+
+    /// Asks whether the node is well, and why not.
+    pub async fn status(&self) -> Result<GetStatusResponse, Error> {
+        self.call(self.stub().get_status(GetStatusRequest {})).await
+    }
+
+    /// Sets and removes tags in one step, and returns those now in force.
+    pub async fn set_tags(&self, set: Tags, remove: Vec<String>) -> Result<Tags, Error> {
+        let request = SetTagsRequest { set, remove };
+        Ok(self.call(self.stub().set_tags(request)).await?.tags)
+    }
+
+    /// Has the node contact `host[:port]`, and returns the peer that answered.
+    pub async fn join(&self, address: impl Into<String>) -> Result<Peer, Error> {
+        let request = JoinRequest {
+            address: address.into(),
+        };
+        let timeout = self.timeout.saturating_add(JOIN_ALLOWANCE);
+        let response = self.call_within(timeout, self.stub().join(request)).await?;
+        Ok(response.peer.unwrap_or_default())
+    }
+
+    /// Has the node announce that it is leaving, and exit.
+    pub async fn leave(&self) -> Result<(), Error> {
+        self.call(self.stub().leave(LeaveRequest {})).await?;
+        Ok(())
+    }
+
+    /// Hands the node the bytes of a signed revocation, to spread by gossip.
+    pub async fn revoke(&self, revocation: Vec<u8>) -> Result<(), Error> {
+        let request = RevokeRequest { revocation };
+        self.call(self.stub().revoke(request)).await?;
+        Ok(())
+    }
+
+    fn stub(&self) -> PeerServiceClient<Channel> {
+        self.stub.clone()
+    }
+
+    async fn call<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Error> {
+        self.call_within(self.timeout, call).await
+    }
+
+    async fn call_within<T>(
+        &self,
+        timeout: Duration,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Error> {
+        match tokio::time::timeout(timeout, call).await {
+            Ok(Ok(response)) => Ok(response.into_inner()),
+            Ok(Err(status)) => Err(Error::from_status(&status, &self.target)),
+            Err(_) => Err(Error::Timeout {
+                target: self.target.clone(),
+                after: timeout,
+            }),
+        }
+    }
+}
