@@ -4,6 +4,7 @@ mod memory;
 mod node;
 mod paced;
 mod paper;
+pub mod pivotal;
 pub mod robust;
 
 pub use memory::Memory;
