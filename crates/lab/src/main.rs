@@ -1,5 +1,10 @@
 //! The peerlot lab: the simulator, the attackers, the rivals and the papers' experiments.
 
+mod ids;
+mod papers;
+mod plot;
+mod streams;
+
 use clap::{Parser, Subcommand};
 
 #[derive(Parser)]
@@ -13,8 +18,23 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Run a node sampler over a file of ids, and print one id for each
+    Sample(papers::sample::Args),
+    /// Count the ids that an attack on a Count-Min sketch needs
+    Effort(papers::effort::Args),
+    /// Redraw Figures 3, 4 and 6 to 12 of the node sampling paper
+    NodeSamplingFigures(papers::node_sampling::Args),
+    /// Redraw Table 1 and Figures 1 to 3 of the pivotal paper
+    PivotalFigures(papers::pivotal::Args),
+}
 
 fn main() -> anyhow::Result<()> {
-    match Cli::parse().command {}
+    let Cli { seed, command } = Cli::parse();
+    match command {
+        Command::Sample(args) => papers::sample::run(&args, seed),
+        Command::Effort(args) => papers::effort::run(&args),
+        Command::NodeSamplingFigures(args) => papers::node_sampling::run(&args, seed),
+        Command::PivotalFigures(args) => papers::pivotal::run(&args, seed),
+    }
 }
