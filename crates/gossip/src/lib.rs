@@ -1,1 +1,33 @@
-//! The peerlot gossip protocol as a state machine with no I/O.
+//! The peerlot gossip protocol as a state machine: no sockets, no clock, no ambient randomness.
+//!
+//! A driver owns a [`Node`] and repeats three steps:
+//!
+//! 1. Tell it what happened: [`accepted`](Node::accepted), [`connected`](Node::connected) and
+//!    [`closed`](Node::closed) for links, [`receive`](Node::receive) for a message that
+//!    [`Intake`] has decoded and verified, and [`advance`](Node::advance) when
+//!    [`next_deadline`](Node::next_deadline) has come.
+//! 2. Carry out each [`Effect`] from [`poll_effect`](Node::poll_effect), until there is none.
+//! 3. Wait for the next event or deadline.
+//!
+//! The daemon and the simulator are both such drivers. `docs/protocol.md` describes the exchanges.
+
+mod budget;
+mod config;
+mod counters;
+mod effect;
+mod intake;
+pub mod limits;
+mod links;
+mod message;
+mod node;
+mod scope;
+mod wire;
+
+pub use config::{Config, Now};
+pub use counters::{Counters, Refusal};
+pub use effect::{Change, ChangeKind, Effect, Farewell, Notice};
+pub use intake::{Intake, Offence};
+pub use limits::MAX_MESSAGE_BYTES;
+pub use links::LinkId;
+pub use message::{Message, Report};
+pub use node::{Node, Profile, Remembered};

@@ -1,0 +1,42 @@
+//! The protocol's settings, and the time as the protocol sees it.
+
+use std::time::Duration;
+
+use peerlot_sampler::SamplerConfig;
+
+/// The time of an event.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    /// A clock that never steps, from any origin. Every timer runs on it.
+    pub elapsed: Duration,
+    /// Seconds since 1970, which only the validity of records depends on.
+    pub unix: u64,
+}
+
+/// Settings of a [`Node`](crate::Node).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The length of a round.
+    pub interval: Duration,
+    /// How long a peer has to answer. It stretches by itself where answers are slow.
+    pub probe_timeout: Duration,
+    /// How long this node's records are valid. It signs a new one after a third of that.
+    pub record_lifetime: Duration,
+    /// The sampler. Its `batch` is also the number of records that a pull asks for.
+    pub sampler: SamplerConfig,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            // One probe a round is then most of a quiet node's traffic.
+            interval: Duration::from_secs(1),
+            // A dozen tries, so that 10% loss spoils one probe in a hundred million.
+            probe_timeout: Duration::from_secs(1),
+            // Every refresh travels to every holder. Probes remove the dead long before this.
+            record_lifetime: Duration::from_secs(12 * 3600),
+            sampler: SamplerConfig::default(),
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Bounds on what peers can make a node hold or do. `docs/limits.md` lists them for operators.
+
+/// Fits a catch-up request from the largest memory with every revocation, at 8 bytes each.
+pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
+/// Records in one message, and likewise revocations and reports. Checking this many new records
+/// holds up the gossip loop for about 30 ms.
+pub const MAX_ITEMS: usize = 256;
+/// Bytes of records in one message, which leaves room for the revocations and reports.
+pub const MAX_RECORD_BYTES: usize = 128 * 1024;
+/// Links that other nodes opened. A node normally has about four; a seed has more for a moment.
+pub const MAX_INBOUND_LINKS: usize = 128;
+/// Links that one peer opened. A second covers a redial while the first is still closing.
+pub const MAX_INBOUND_LINKS_PER_PEER: usize = 2;
+/// Links and dials that this node opened.
+pub const MAX_OUTBOUND_LINKS: usize = 128;
+/// Revocations kept. Past this many, it is time to rotate the authority.
+pub const MAX_REVOCATIONS: usize = 4096;
+/// Departed peers whose old records are still recognised, unless the memory is larger.
+pub const MAX_TOMBSTONES: usize = 1024;
+/// Failed and remembered peers that are retried, to heal partitions.
+pub const MAX_LOST_PEERS: usize = 256;
+/// Peers whose rate limits are tracked at once.
+pub const MAX_TRACKED_PEERS: usize = 1024;

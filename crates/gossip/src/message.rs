@@ -1,0 +1,83 @@
+//! The messages, as the state machine sees them: every record in one has been verified.
+
+use std::sync::Arc;
+
+use peerlot_identity::{NodeId, Record, Revocation};
+
+/// What one node says to another.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Message {
+    /// Each end's first message on a link.
+    Hello {
+        /// The sender's own record.
+        record: Arc<Record>,
+        /// Random for each run, which tells a clone from the node itself.
+        instance: u64,
+    },
+    /// Asks for a `Pong`.
+    Ping,
+    /// Shows that the sender is alive, and lets the asker see whether it has anything to fetch.
+    Pong {
+        /// A digest of every live record, if the sender holds the whole cluster; otherwise zero.
+        members: u64,
+        /// A digest of the sender's revocations, or zero for none.
+        revocations: u64,
+    },
+    /// Asks for random records.
+    Pull {
+        /// How many.
+        count: u32,
+    },
+    /// Asks for the records and revocations that the sender lacks.
+    CatchUp {
+        /// The fingerprints of those it has.
+        known: Vec<u64>,
+        /// The most records it wants.
+        count: u32,
+    },
+    /// Answers a `Pull` or `CatchUp`.
+    Sample {
+        /// Records, in random order.
+        records: Vec<Arc<Record>>,
+        /// Revocations.
+        revocations: Vec<Revocation>,
+        /// Whether another `CatchUp` would bring more.
+        more: bool,
+    },
+    /// Changes, which each node passes on once.
+    News {
+        /// New records, leaves among them.
+        records: Vec<Arc<Record>>,
+        /// New revocations.
+        revocations: Vec<Revocation>,
+        /// Peers that are said to be silent.
+        reports: Vec<Report>,
+    },
+}
+
+/// Hearsay that a peer is silent. It makes holders probe, and never evicts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Report {
+    /// The peer.
+    pub subject: NodeId,
+    /// The record that was probed. A newer one refutes the report.
+    pub sequence: u64,
+    /// Whether the sender claims that its own probe failed, rather than passing on another's word.
+    pub witnessed: bool,
+}
+
+impl Message {
+    /// Whether it should go as a datagram: probes repeat themselves, and must not queue.
+    pub fn is_datagram(&self) -> bool {
+        matches!(self, Self::Ping | Self::Pong { .. })
+    }
+
+    pub(crate) fn news_of(record: Arc<Record>) -> Self {
+        Self::News {
+            records: vec![record],
+            revocations: Vec::new(),
+            reports: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,347 @@
+//! Probes: the only thing that takes a silent peer out of the draws, or puts it back.
+//!
+//! Each node probes its successor in the ring of ids every round, so in a cluster held whole every
+//! node has exactly one watcher, over a link that stays open. A failed probe withholds the peer at
+//! once and tells the others, who then probe for themselves.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use peerlot_identity::NodeId;
+
+use super::Node;
+use super::reports::Doubt;
+use crate::links::Purpose;
+use crate::{ChangeKind, Farewell, LinkId, Message, Report};
+
+/// Probes under way at once, which bounds the handshakes that a mass failure causes.
+const MAX_PROBES: usize = 64;
+/// Pings in one timeout, if none is answered.
+const PINGS_PER_TIMEOUT: u32 = 12;
+/// Timeouts for which a withheld peer is retried before it is dropped.
+const TIMEOUTS_UNTIL_FAILED: u32 = 15;
+/// The timeout is at least this many times the slowest recent answer.
+const SLOWEST_ANSWER_MARGIN: u32 = 4;
+/// The most that slow answers, which a liar can give, may stretch the timeout.
+const MAX_STRETCH: u32 = 8;
+/// Random peers probed after a failure. Where most are gone, as in a partition, this snowballs.
+const PROBES_AFTER_FAILURE: usize = 2;
+
+/// How long a probe may take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Patience {
+    /// One timeout: there is an open link to ping on, or someone else found the peer silent.
+    Urgent,
+    /// Three timeouts, which is enough for a handshake over a lossy path.
+    Routine,
+}
+
+#[derive(Default)]
+pub(super) struct Liveness {
+    probes: BTreeMap<NodeId, Probe>,
+    /// A decaying maximum of the time that pings took to be answered.
+    slowest_answer: Duration,
+}
+
+struct Probe {
+    began: Duration,
+    deadline: Duration,
+    next_step: Duration,
+    /// What a link dialled for this probe is for.
+    purpose: Purpose,
+    dials: usize,
+    next_dial: Duration,
+    doubt: Option<Doubt>,
+}
+
+impl Liveness {
+    pub fn next_deadline(&self) -> Option<Duration> {
+        self.probes
+            .values()
+            .map(|probe| probe.next_step.min(probe.deadline))
+            .min()
+    }
+
+    pub fn cancel(&mut self, id: &NodeId) {
+        self.probes.remove(id);
+    }
+
+    /// Whether there is room for a probe that could as well wait. Half are kept for urgent ones.
+    pub fn has_spare_room(&self) -> bool {
+        self.probes.len() < MAX_PROBES / 2
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.probes.len() < MAX_PROBES
+    }
+
+    pub fn entries(&self) -> usize {
+        self.probes.len()
+    }
+}
+
+impl Node {
+    pub(super) fn allowance(&self, patience: Patience) -> Duration {
+        let least = self.config.probe_timeout;
+        let timeout = (self.liveness.slowest_answer * SLOWEST_ANSWER_MARGIN)
+            .clamp(least, least * MAX_STRETCH);
+        if patience == Patience::Urgent {
+            timeout
+        } else {
+            timeout * 3
+        }
+    }
+
+    pub(super) fn watch_successor(&mut self) {
+        let Some(successor) = self.successor() else {
+            return;
+        };
+        let linked = self
+            .held_record(&successor)
+            .and_then(|record| self.links.to(record))
+            .is_some();
+        self.probe(
+            successor,
+            if linked {
+                Patience::Urgent
+            } else {
+                Patience::Routine
+            },
+            Purpose::Probe,
+        );
+    }
+
+    pub(super) fn retry_withheld(&mut self) {
+        if self.members.withheld == 0 {
+            return;
+        }
+        let held = self.members.sampler.memory().iter();
+        let withheld: Vec<NodeId> = held
+            .filter(|(_, held)| held.withheld_since.is_some())
+            .map(|(&id, _)| id)
+            .collect();
+        for id in withheld {
+            if self.liveness.has_spare_room() {
+                self.probe(id, Patience::Routine, Purpose::Probe);
+            }
+        }
+    }
+
+    /// Probes a peer, unless a probe is under way. Returns false if it is not held.
+    pub(super) fn probe(&mut self, id: NodeId, patience: Patience, purpose: Purpose) -> bool {
+        if self.held_record(&id).is_none() {
+            return false;
+        }
+        let now = self.now.elapsed;
+        if self.liveness.has_room() && !self.liveness.probes.contains_key(&id) {
+            let deadline = now + self.allowance(patience);
+            let probe = Probe {
+                began: now,
+                deadline,
+                next_step: now,
+                purpose,
+                dials: 0,
+                next_dial: now,
+                doubt: None,
+            };
+            self.liveness.probes.insert(id, probe);
+            self.step_probe(id);
+        }
+        true
+    }
+
+    /// Probes a peer that someone else found silent, or hurries the probe under way.
+    pub(super) fn probe_doubted(&mut self, doubt: Doubt) {
+        self.probe(doubt.subject, Patience::Urgent, Purpose::Probe);
+        let deadline = self.now.elapsed + self.allowance(Patience::Urgent);
+        if let Some(probe) = self.liveness.probes.get_mut(&doubt.subject) {
+            probe.deadline = probe.deadline.min(deadline);
+            probe.doubt = Some(doubt);
+        }
+    }
+
+    /// Starts over with a peer that has signed a new record, if it was in doubt.
+    pub(super) fn probe_afresh(&mut self, id: NodeId) {
+        let withheld = self
+            .members
+            .sampler
+            .memory()
+            .get(&id)
+            .is_some_and(|held| held.withheld_since.is_some());
+        if self.liveness.probes.remove(&id).is_some() || withheld {
+            self.close_where(Farewell::Done, |link| {
+                link.peer == Some(id) && !link.is_up()
+            });
+            self.probe(id, Patience::Routine, Purpose::Probe);
+        }
+    }
+
+    /// A link broke, as when its peer restarts. A probe that relied on it gets time to dial.
+    pub(super) fn redial_for_probe(&mut self, id: NodeId) {
+        let (now, timeout) = (self.now.elapsed, self.allowance(Patience::Urgent));
+        if let Some(probe) = self
+            .liveness
+            .probes
+            .get_mut(&id)
+            .filter(|probe| probe.dials == 0)
+        {
+            probe.deadline = probe.deadline.max(now + timeout);
+            self.step_probe(id);
+        }
+    }
+
+    /// If this node was not running, the answers may be waiting unread. Everyone gets more time.
+    pub(super) fn excuse_own_stall(&mut self, lateness: Duration) {
+        if lateness > self.config.probe_timeout / 4 {
+            let fresh = self.now.elapsed + self.allowance(Patience::Urgent);
+            let probes = self
+                .liveness
+                .probes
+                .values_mut()
+                .map(|probe| &mut probe.deadline);
+            for deadline in probes.chain(
+                self.links
+                    .iter_mut()
+                    .filter_map(|link| link.deadline.as_mut()),
+            ) {
+                *deadline = fresh.max(*deadline);
+            }
+        }
+    }
+
+    pub(super) fn advance_probes(&mut self) {
+        let now = self.now.elapsed;
+        let due = self
+            .liveness
+            .probes
+            .iter()
+            .filter(|(_, probe)| probe.next_step.min(probe.deadline) <= now);
+        for (id, deadline) in due
+            .map(|(&id, probe)| (id, probe.deadline))
+            .collect::<Vec<_>>()
+        {
+            if deadline <= now {
+                self.fail_probe(id)
+            } else {
+                self.step_probe(id)
+            }
+        }
+        self.probe_queued_doubts();
+    }
+
+    /// Pings over the link to the peer, or dials its next address.
+    fn step_probe(&mut self, id: NodeId) {
+        let Some(record) = self.held_record(&id).cloned() else {
+            return;
+        };
+        let (now, timeout) = (self.now.elapsed, self.allowance(Patience::Urgent));
+        let link = self.links.to(&record);
+        let Some(probe) = self.liveness.probes.get_mut(&id) else {
+            return;
+        };
+        let retry = self.config.probe_timeout / PINGS_PER_TIMEOUT;
+        // The first ping gets a round trip to itself, so a slow path does not double the traffic.
+        let first_wait = (self.liveness.slowest_answer * 3 / 2).clamp(retry, timeout / 3);
+        probe.next_step = now
+            + if probe.began == now {
+                first_wait
+            } else {
+                retry
+            };
+        // A NAT may have forgotten an old link to a peer that is well.
+        let needs_dial = (link.is_none() || now >= probe.began + timeout) && now >= probe.next_dial;
+        let (attempt, purpose) = (probe.dials, probe.purpose);
+        if needs_dial {
+            probe.dials += 1;
+            probe.next_dial = now + timeout / 4;
+            if let Some(&address) = self.dialable(&record).get(attempt) {
+                self.dial(purpose, address, Some(id));
+            }
+        }
+        if let Some(link) = link {
+            self.send(link, Message::Ping);
+        }
+    }
+
+    /// Counts anything that arrives on `link` as its peer's answer.
+    pub(super) fn note_answer(&mut self, link: LinkId) {
+        let Some(entry) = self.links.get(link).filter(|entry| entry.is_up()) else {
+            return;
+        };
+        let Some(id) = entry.peer else { return };
+        let Some(held) = self
+            .members
+            .sampler
+            .get_mut(&id)
+            .filter(|held| entry.vouches_for(&held.record))
+        else {
+            return;
+        };
+        held.answered_at = Some(self.now.elapsed);
+        if held.withheld_since.take().is_some() {
+            let record = held.record.clone();
+            self.members.withheld -= 1;
+            self.changed(ChangeKind::Recovered, record);
+        }
+        if let Some(probe) = self.liveness.probes.remove(&id) {
+            self.counters.probes_answered += 1;
+            if probe.dials == 0 {
+                let slowest = &mut self.liveness.slowest_answer;
+                *slowest = (*slowest * 7 / 8).max(self.now.elapsed - probe.began);
+            } else if probe.dials > 1 {
+                self.close_where(Farewell::Done, |link| {
+                    link.peer == Some(id) && !link.is_up()
+                });
+            }
+        }
+    }
+
+    fn fail_probe(&mut self, id: NodeId) {
+        let Some(probe) = self.liveness.probes.remove(&id) else {
+            return;
+        };
+        let Some(held) = self.members.sampler.get_mut(&id) else {
+            return;
+        };
+        let (now, record) = (self.now.elapsed, held.record.clone());
+        let newly_silent = held.withheld_since.is_none();
+        let silent_for = now - *held.withheld_since.get_or_insert(now);
+        self.counters.probes_failed += 1;
+        self.close_where(Farewell::TimedOut, |link| link.vouches_for(&record));
+        if newly_silent {
+            self.members.withheld += 1;
+            self.spread_report(
+                Report {
+                    subject: id,
+                    sequence: record.sequence(),
+                    witnessed: true,
+                },
+                None,
+            );
+            self.changed(ChangeKind::Unresponsive, record);
+            match probe.doubt {
+                Some(doubt) => self.confirm(doubt),
+                None => self.look_for_more_failures(),
+            }
+        } else if silent_for >= self.config.probe_timeout * TIMEOUTS_UNTIL_FAILED {
+            self.remove(id, ChangeKind::Failed, Farewell::TimedOut);
+            self.joining.lose(&record);
+            self.bury(record, true);
+        }
+    }
+
+    fn look_for_more_failures(&mut self) {
+        for _ in 0..PROBES_AFTER_FAILURE {
+            let drawn = self
+                .members
+                .sampler
+                .memory()
+                .draw(&mut self.rng)
+                .map(|(&id, _)| id);
+            if let Some(id) = drawn.filter(|_| self.liveness.has_spare_room()) {
+                self.probe(id, Patience::Routine, Purpose::Probe);
+            }
+        }
+        self.watch_successor();
+    }
+}

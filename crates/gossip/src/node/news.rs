@@ -1,0 +1,224 @@
+//! Flooding: each change goes out once on every link but the one it came by.
+//!
+//! The first item after a quiet spell leaves at once. Later ones wait a moment and leave together,
+//! so that a mass join costs a few messages a link rather than one for each newcomer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerlot_identity::{NodeId, Record, Revocation};
+
+use super::Node;
+use super::members::{Arrival, Fate};
+use crate::budget::{Bounded, Budget, Rate};
+use crate::limits::{MAX_ITEMS, MAX_RECORD_BYTES};
+use crate::{LinkId, Message, Refusal, Report};
+
+/// Items remembered so as to be carried only once: minutes' worth, where a flood takes a round.
+const CARRIED_LIMIT: usize = 1024;
+/// Rounds after which the same report counts as a new one.
+const REPORT_EPOCH_ROUNDS: u64 = 32;
+
+pub(super) struct Outbox {
+    records: Vec<Item<Arc<Record>>>,
+    revocations: Vec<Item<Revocation>>,
+    reports: Vec<Item<Report>>,
+    next_flush: Duration,
+    /// News of peers that this node does not hold, and carries for those who do.
+    carried: Bounded<(NodeId, u64, Option<u64>), ()>,
+    carried_records: Budget,
+    carried_reports: Budget,
+}
+
+struct Item<T> {
+    news: T,
+    came_by: Option<LinkId>,
+}
+
+impl Outbox {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            records: Vec::new(),
+            revocations: Vec::new(),
+            reports: Vec::new(),
+            next_flush: Duration::ZERO,
+            carried: Bounded::new(CARRIED_LIMIT, seed),
+            carried_records: Budget::default(),
+            carried_reports: Budget::default(),
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Duration> {
+        (self.longest_queue() > 0).then_some(self.next_flush)
+    }
+
+    pub fn entries(&self) -> usize {
+        self.records.len()
+            + self.revocations.len()
+            + self.reports.len()
+            + self.carried.entries.len()
+    }
+
+    fn longest_queue(&self) -> usize {
+        self.records
+            .len()
+            .max(self.revocations.len())
+            .max(self.reports.len())
+    }
+}
+
+/// How many of these records one message can take.
+pub(super) fn fit_in_message(records: &[Arc<Record>]) -> usize {
+    let mut bytes = 0;
+    let fitting = records.iter().take(MAX_ITEMS).take_while(|record| {
+        bytes += record.bytes().len();
+        bytes <= MAX_RECORD_BYTES
+    });
+    fitting.count()
+}
+
+fn bound_for<T: Clone>(link: LinkId, items: &[Item<T>]) -> Vec<T> {
+    items
+        .iter()
+        .filter(|item| item.came_by != Some(link))
+        .map(|item| item.news.clone())
+        .collect()
+}
+
+impl Node {
+    pub(super) fn on_news(
+        &mut self,
+        link: LinkId,
+        peer: NodeId,
+        records: Vec<Arc<Record>>,
+        revocations: Vec<Revocation>,
+        reports: Vec<Report>,
+    ) {
+        self.learn_revocations(revocations, Some(link));
+        for record in records {
+            let fate = self.offer(&record, Arrival::Pushed);
+            self.pass_on(record, fate, link);
+        }
+        for report in reports {
+            self.on_report(link, peer, report);
+        }
+    }
+
+    /// Floods a record if it was news here, within the allowance.
+    pub(super) fn pass_on(&mut self, record: Arc<Record>, fate: Fate, came_by: LinkId) {
+        let (now, id, carry_rate) = (self.now.elapsed, record.id(), self.carry_rate());
+        let allowed = match fate {
+            Fate::Left => true,
+            Fate::Admitted | Fate::Updated => {
+                // A member that signs without pause must not keep the whole cluster verifying.
+                let rate = Rate {
+                    every: self.config.interval,
+                    burst: 16,
+                };
+                self.members
+                    .sampler
+                    .get_mut(&id)
+                    .is_some_and(|held| held.relays.spend(rate, now, 1))
+            }
+            Fate::Passed | Fate::LeftElsewhere
+                if self.carries_first((id, record.sequence(), None)) =>
+            {
+                self.news.carried_records.spend(carry_rate, now, 1)
+            }
+            _ => return,
+        };
+        if allowed {
+            self.spread_record(record, Some(came_by));
+        } else {
+            self.refuse(Refusal::RelayRate);
+        }
+    }
+
+    pub(super) fn carry_report(&mut self, report: Report, came_by: LinkId) {
+        let epoch = self.counters.rounds / REPORT_EPOCH_ROUNDS;
+        if self.carries_first((report.subject, report.sequence, Some(epoch))) {
+            let rate = self.carry_rate();
+            if self.news.carried_reports.spend(rate, self.now.elapsed, 1) {
+                self.spread_report(report, Some(came_by));
+            } else {
+                self.refuse(Refusal::RelayRate);
+            }
+        }
+    }
+
+    /// The same at any size of cluster, so that churn cannot make a node's traffic grow with it.
+    fn carry_rate(&self) -> Rate {
+        Rate {
+            every: self.config.interval / 2,
+            burst: 64,
+        }
+    }
+
+    /// Whether this is news, of a peer that others may hold though this node does not.
+    fn carries_first(&mut self, key: (NodeId, u64, Option<u64>)) -> bool {
+        let first =
+            !self.members.sampler.holds_everyone() && !self.news.carried.entries.contains_key(&key);
+        if first {
+            self.news.carried.push(key, ());
+        }
+        first
+    }
+
+    pub(super) fn spread_record(&mut self, news: Arc<Record>, came_by: Option<LinkId>) {
+        self.news.records.push(Item { news, came_by });
+        self.flush_if_full();
+    }
+
+    pub(super) fn spread_revocation(&mut self, news: Revocation, came_by: Option<LinkId>) {
+        self.news.revocations.push(Item { news, came_by });
+        self.flush_if_full();
+    }
+
+    pub(super) fn spread_report(&mut self, news: Report, came_by: Option<LinkId>) {
+        self.news.reports.push(Item { news, came_by });
+        self.flush_if_full();
+    }
+
+    fn flush_if_full(&mut self) {
+        if self.news.longest_queue() >= MAX_ITEMS {
+            self.news.next_flush = self.now.elapsed;
+            self.flush_news();
+        }
+    }
+
+    pub(super) fn flush_news(&mut self) {
+        if self
+            .news
+            .next_deadline()
+            .is_none_or(|due| due > self.now.elapsed)
+        {
+            return;
+        }
+        // A large cluster always has some news, so it gathers for longer.
+        let pause = self.config.interval
+            / if self.members.sampler.holds_everyone() {
+                10
+            } else {
+                2
+            };
+        self.news.next_flush = self.now.elapsed + pause;
+        let all_records = std::mem::take(&mut self.news.records);
+        let all_revocations = std::mem::take(&mut self.news.revocations);
+        let all_reports = std::mem::take(&mut self.news.reports);
+        let own = Some(self.id());
+        for link in self.links.select(|link| link.is_up() && link.peer != own) {
+            let mut records = bound_for(link, &all_records);
+            let mut revocations = bound_for(link, &all_revocations);
+            let mut reports = bound_for(link, &all_reports);
+            while !(records.is_empty() && revocations.is_empty() && reports.is_empty()) {
+                let rest = records.split_off(fit_in_message(&records));
+                let message = Message::News {
+                    records: std::mem::replace(&mut records, rest),
+                    revocations: std::mem::take(&mut revocations),
+                    reports: std::mem::take(&mut reports),
+                };
+                self.send(link, message);
+            }
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Withdrawing trust: revoked keys, and authorities that are no longer accepted.
+
+use foldhash::fast::FixedState;
+use peerlot_identity::{AuthorityId, Certificate, NodeId, Revocation, fingerprint};
+
+use super::Node;
+use super::exchange::digest;
+use crate::budget::Map;
+use crate::limits::MAX_REVOCATIONS;
+use crate::{ChangeKind, Farewell, LinkId, Notice, Now, Refusal};
+
+pub(super) struct Revocations {
+    /// Each with the fingerprint of the revoked key, so that two revocations of it count as one.
+    by_key: Map<NodeId, (u64, Revocation)>,
+    digest: Option<u64>,
+}
+
+impl Revocations {
+    pub fn new(remembered: Vec<Revocation>, seed: u64) -> Self {
+        let mut revocations = Self {
+            by_key: Map::with_hasher(FixedState::with_seed(seed)),
+            digest: None,
+        };
+        for revocation in remembered {
+            revocations.insert(revocation);
+        }
+        revocations
+    }
+
+    fn insert(&mut self, revocation: Revocation) {
+        let id = revocation.node();
+        self.by_key
+            .insert(id, (fingerprint(id.as_bytes()), revocation));
+        self.digest = None;
+    }
+
+    pub fn contains(&self, id: &NodeId) -> bool {
+        self.by_key.contains_key(id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Revocation> {
+        self.by_key.values().map(|(_, revocation)| revocation)
+    }
+
+    pub fn fingerprints(&self) -> impl Iterator<Item = u64> {
+        self.by_key.values().map(|&(print, _)| print)
+    }
+
+    pub fn missing(&self, is_new: impl Fn(u64) -> bool, limit: usize) -> Vec<Revocation> {
+        let missing = self.by_key.values().filter(|&&(print, _)| is_new(print));
+        missing
+            .map(|(_, revocation)| revocation.clone())
+            .take(limit)
+            .collect()
+    }
+
+    pub fn digest(&mut self) -> u64 {
+        let cached = self
+            .digest
+            .unwrap_or_else(|| digest(self.fingerprints().collect()));
+        *self.digest.insert(cached)
+    }
+}
+
+impl Node {
+    /// Applies and spreads a revocation. Returns false if there is no room for it.
+    pub fn revoke(&mut self, now: Now, revocation: Revocation) -> bool {
+        self.now = now;
+        let id = revocation.node();
+        self.learn_revocations(vec![revocation], None);
+        self.flush_news();
+        self.is_revoked(&id)
+    }
+
+    /// Whether a key is known to be revoked.
+    pub fn is_revoked(&self, id: &NodeId) -> bool {
+        self.revocations.contains(id)
+    }
+
+    /// The keys known to be revoked.
+    pub fn revocation_count(&self) -> usize {
+        self.revocations.by_key.len()
+    }
+
+    /// Drops every record, link and revocation that rests on an authority not in `trusted`.
+    pub fn retain_authorities(&mut self, now: Now, trusted: &[AuthorityId]) {
+        self.now = now;
+        let untrusted = |certificate: &Certificate| !trusted.contains(&certificate.authority());
+        self.expire_where(|record| untrusted(record.certificate()));
+        // The peer may have a new certificate by now, and is welcome to dial again with it.
+        self.close_where(Farewell::Done, |link| {
+            link.certificate.as_ref().is_some_and(untrusted)
+        });
+        self.revocations
+            .by_key
+            .retain(|_, (_, revocation)| trusted.contains(&revocation.authority()));
+        self.revocations.digest = None;
+    }
+
+    /// Returns whether any of them was new.
+    pub(super) fn learn_revocations(
+        &mut self,
+        revocations: Vec<Revocation>,
+        came_by: Option<LinkId>,
+    ) -> bool {
+        let before = self.revocation_count();
+        for revocation in revocations {
+            let id = revocation.node();
+            if self.is_revoked(&id) {
+                continue;
+            }
+            if self.revocation_count() >= MAX_REVOCATIONS {
+                self.refuse(Refusal::RevocationLimit);
+                continue;
+            }
+            self.revocations.insert(revocation.clone());
+            self.remove(id, ChangeKind::Revoked, Farewell::Revoked);
+            self.joining.forget(&id);
+            self.spread_revocation(revocation, came_by);
+            self.notify(Notice::Revocation(id));
+        }
+        self.revocation_count() > before
+    }
+}
