@@ -1,8 +1,12 @@
 //! The peerlot lab: the simulator, the attackers, the rivals and the papers' experiments.
 
+mod attack;
 mod ids;
 mod papers;
 mod plot;
+mod progress;
+mod rivals;
+mod sim;
 mod streams;
 
 use clap::{Parser, Subcommand};
@@ -19,6 +23,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Simulate a cluster under attack
+    Sim(sim::Args),
     /// Run a node sampler over a file of ids, and print one id for each
     Sample(papers::sample::Args),
     /// Count the ids that an attack on a Count-Min sketch needs
@@ -32,6 +38,7 @@ enum Command {
 fn main() -> anyhow::Result<()> {
     let Cli { seed, command } = Cli::parse();
     match command {
+        Command::Sim(args) => sim::run(&args, seed),
         Command::Sample(args) => papers::sample::run(&args, seed),
         Command::Effort(args) => papers::effort::run(&args),
         Command::NodeSamplingFigures(args) => papers::node_sampling::run(&args, seed),

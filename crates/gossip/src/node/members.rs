@@ -121,6 +121,12 @@ impl Node {
             .map(|held| &held.record)
     }
 
+    /// The record of a peer that a draw could return.
+    pub fn peer(&self, id: &NodeId) -> Option<&Arc<Record>> {
+        let held = self.members.sampler.memory().get(id)?;
+        held.withheld_since.is_none().then_some(&held.record)
+    }
+
     /// The peers that are held but kept out of draws, because they missed a probe.
     pub fn withheld_count(&self) -> usize {
         self.members.withheld

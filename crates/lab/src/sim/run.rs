@@ -1,0 +1,359 @@
+//! Plays a scenario round by round, and measures what the honest nodes would serve.
+
+use std::sync::Arc;
+
+use indicatif::ProgressBar;
+use peerlot_identity::{NodeId, Record};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use serde::Serialize;
+
+use super::Scenario;
+use super::world::World;
+use crate::attack::{Adversary, Attack, Member, Roster, WAKE_ROUND};
+use crate::rivals::Rivals;
+
+/// The rounds that `--churn` is given for.
+const CHURN_PERIOD: f64 = 60.0;
+
+/// Sees what the honest nodes hear: the round, the hearer, the relay and the records.
+pub type Observer<'a> = &'a mut dyn FnMut(u32, Member, NodeId, &[Arc<Record>]);
+
+/// Honest nodes that run some protocol, and the liars among them.
+pub trait Cluster {
+    /// Starts an honest member that already holds `sample`.
+    fn start_with(&mut self, member: Member, sample: &[Member]);
+    /// Starts an honest member that knows only `seed`.
+    fn start_from(&mut self, member: Member, seed: Member);
+    fn kill(&mut self, member: Member);
+    fn round(&mut self, roster: &Roster, adversary: &mut Adversary);
+    fn served(&self) -> &Served;
+    /// Bytes sent by honest nodes so far.
+    fn bytes(&self) -> u64;
+    /// Handshakes that honest nodes began so far.
+    fn handshakes(&self) -> u64;
+}
+
+/// Running totals of who serves whom.
+#[derive(Default)]
+pub struct Served {
+    liars: Member,
+    /// For each member: the peers it serves, the liars among them, and the honest nodes serving it.
+    rows: Vec<Row>,
+    pub admissions: u64,
+    heard: u64,
+    heard_liars: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Row {
+    peers: u32,
+    liars: u32,
+    holders: u32,
+}
+
+impl Served {
+    pub fn new(liars: Member) -> Self {
+        Self {
+            liars,
+            ..Self::default()
+        }
+    }
+
+    /// Notes that `holder` starts (1) or stops (-1) serving `peer`.
+    pub fn change(&mut self, holder: Member, peer: Member, by: i32) {
+        let needed = holder.max(peer) as usize + 1;
+        if self.rows.len() < needed {
+            self.rows.resize(needed, Row::default());
+        }
+        let row = &mut self.rows[holder as usize];
+        row.peers = row.peers.strict_add_signed(by);
+        row.liars = row
+            .liars
+            .strict_add_signed(if peer < self.liars { by } else { 0 });
+        let holders = &mut self.rows[peer as usize].holders;
+        *holders = holders.strict_add_signed(by);
+    }
+
+    pub fn hear(&mut self, peer: Member) {
+        self.heard += 1;
+        self.heard_liars += u64::from(peer < self.liars);
+    }
+
+    fn row(&self, member: Member) -> Row {
+        self.rows.get(member as usize).copied().unwrap_or_default()
+    }
+
+    /// The liars' share of a draw, averaged over those of `members` that serve anything.
+    fn liars_share(&self, members: &[Member]) -> f64 {
+        let rows = members
+            .iter()
+            .map(|&member| self.row(member))
+            .filter(|row| row.peers > 0);
+        mean(
+            &rows
+                .map(|row| f64::from(row.liars) / f64::from(row.peers))
+                .collect::<Vec<_>>(),
+        )
+    }
+
+    fn holdings_of(&self, members: &[Member]) -> f64 {
+        members
+            .iter()
+            .map(|&member| f64::from(self.row(member).holders))
+            .sum()
+    }
+}
+
+/// Unless it says otherwise, a figure is a mean over the second half of the run.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Outcome {
+    /// The liars' share of the answers.
+    pub steady: f64,
+    /// The same, in the worst round of all.
+    pub peak: f64,
+    /// The same, in the last round.
+    pub last: f64,
+    /// The liars' share of the ids heard.
+    pub input: f64,
+    pub turnover: f64,
+    pub bytes_per_round: f64,
+    pub handshakes_per_round: f64,
+    /// The liars' share at the victims of an eclipse; for newcomers, ever since they joined.
+    pub victim: Option<f64>,
+    /// The smeared node's share of the answers, over its fair one.
+    pub smeared: Option<f64>,
+    /// The share of answers that are dead nodes.
+    pub dead: Option<f64>,
+    /// The median rounds until a newcomer has half its fair share, of those that joined in the
+    /// first half.
+    pub newcomer_rounds: Option<f64>,
+    /// The liars' share of the answers in every round.
+    pub shares: Vec<f32>,
+}
+
+fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len().max(1) as f64
+}
+
+/// Runs a valid scenario. Only the daemon's own samplers feed an `observer`.
+pub fn simulate(
+    scenario: &Scenario,
+    seed: u64,
+    progress: &ProgressBar,
+    mut observer: Option<Observer>,
+) -> Outcome {
+    let Some(config) = scenario.gossip_config() else {
+        return play(
+            &mut Rivals::new(scenario, seed),
+            scenario,
+            seed,
+            progress,
+            |_, _| {},
+        );
+    };
+    let mut world = World::new(config, scenario.liars(), seed);
+    world.network.set_quality(scenario.loss, scenario.delay);
+    world.heard = observer.is_some().then(Vec::new);
+    play(&mut world, scenario, seed, progress, |world, round| {
+        if let [from, until] = scenario.partition[..] {
+            world.network.split = (from..until)
+                .contains(&(round + 1))
+                .then_some(|member| member % 2 == 0);
+        }
+        if let (Some(observer), Some(heard)) = (&mut observer, &mut world.heard) {
+            for (member, relay, records) in heard.drain(..) {
+                observer(round, member, relay, &records);
+            }
+        }
+    })
+}
+
+fn play<C: Cluster>(
+    cluster: &mut C,
+    scenario: &Scenario,
+    seed: u64,
+    progress: &ProgressBar,
+    mut after_round: impl FnMut(&mut C, u32),
+) -> Outcome {
+    let mut rng = SmallRng::seed_from_u64(seed);
+    let mut roster = Roster::new(scenario.nodes, scenario.liars());
+    let attack = if roster.liars == 0 {
+        Attack::None
+    } else {
+        scenario.attack
+    };
+    let mut adversary = Adversary::new(attack, rng.random());
+    let victims = match attack {
+        Attack::Eclipse => scenario.victims.into(),
+        Attack::Smear => 1,
+        _ => 0,
+    };
+    roster.victims = roster.honest.iter().rev().take(victims).copied().collect();
+    for &member in &roster.honest {
+        if scenario.from_seeds {
+            cluster.start_from(member, roster.honest[0]);
+        } else {
+            // One more than fits, as a real seed sends itself too.
+            let count = usize::from(scenario.memory) + 1;
+            cluster.start_with(
+                member,
+                &roster.sample(count, member, !adversary.is_hiding(), &mut rng),
+            );
+        }
+    }
+
+    let rounds = scenario.rounds();
+    let mut tally = Tally::new(attack, rounds);
+    let mut deaths_due = 0.0;
+    for round in 0..rounds {
+        deaths_due += scenario.churn * f64::from(scenario.nodes) / CHURN_PERIOD;
+        while deaths_due >= 1.0 && roster.honest.len() > roster.victims.len() + 1 {
+            let doomed = roster.any_honest(&mut rng);
+            if !roster.victims.contains(&doomed) {
+                deaths_due -= 1.0;
+                cluster.kill(doomed);
+                roster.bury(doomed);
+                tally.newcomers.retain(|&(member, _)| member != doomed);
+                tally
+                    .newcomers
+                    .push((join(cluster, &mut roster, &mut rng), round));
+            }
+        }
+        if attack == Attack::EclipseJoin && round == WAKE_ROUND.min(rounds / 2) {
+            roster.victims = (0..scenario.victims)
+                .map(|_| join(cluster, &mut roster, &mut rng))
+                .collect();
+        }
+        adversary.round = round;
+        cluster.round(&roster, &mut adversary);
+        tally.add_round(cluster, &roster, round);
+        after_round(cluster, round);
+        progress.inc(1);
+    }
+    tally.outcome(cluster)
+}
+
+fn join(cluster: &mut impl Cluster, roster: &mut Roster, rng: &mut SmallRng) -> Member {
+    // A seed is a node that has been there a while.
+    let seed = roster.honest[rng.random_range(0..roster.honest.len().div_ceil(2))];
+    let member = roster.enrol();
+    cluster.start_from(member, seed);
+    member
+}
+
+struct Tally {
+    attack: Attack,
+    half: u32,
+    shares: Vec<f64>,
+    victim: Vec<f64>,
+    smeared: Vec<f64>,
+    dead: Vec<f64>,
+    /// Those still short of half their share, with the round they joined.
+    newcomers: Vec<(Member, u32)>,
+    newcomer_rounds: Vec<f64>,
+    at_half: [u64; 5],
+    node_rounds: f64,
+}
+
+impl Tally {
+    fn new(attack: Attack, rounds: u32) -> Self {
+        Self {
+            attack,
+            half: rounds / 2,
+            shares: Vec::new(),
+            victim: Vec::new(),
+            smeared: Vec::new(),
+            dead: Vec::new(),
+            newcomers: Vec::new(),
+            newcomer_rounds: Vec::new(),
+            at_half: [0; 5],
+            node_rounds: 0.0,
+        }
+    }
+
+    fn totals(cluster: &impl Cluster) -> [u64; 5] {
+        let served = cluster.served();
+        [
+            served.admissions,
+            cluster.bytes(),
+            cluster.handshakes(),
+            served.heard,
+            served.heard_liars,
+        ]
+    }
+
+    fn add_round(&mut self, cluster: &impl Cluster, roster: &Roster, round: u32) {
+        let served = cluster.served();
+        let holdings: f64 = roster
+            .honest
+            .iter()
+            .map(|&member| f64::from(served.row(member).peers))
+            .sum();
+        let fair = holdings.max(1.0) / roster.live_count() as f64;
+        self.shares.push(served.liars_share(&roster.honest));
+        self.newcomers.retain(|&(member, joined)| {
+            let arrived = served.holdings_of(&[member]) >= fair / 2.0;
+            if arrived && joined < self.half {
+                self.newcomer_rounds.push(f64::from(round + 1 - joined));
+            }
+            !arrived
+        });
+        let second_half = round >= self.half;
+        match self.attack {
+            Attack::Eclipse if second_half => self.victim.push(served.liars_share(&roster.victims)),
+            Attack::EclipseJoin if !roster.victims.is_empty() => {
+                self.victim.push(served.liars_share(&roster.victims))
+            }
+            Attack::Smear if second_half => self
+                .smeared
+                .push(served.holdings_of(&roster.victims) / fair),
+            _ => {}
+        }
+        if !second_half {
+            self.at_half = Self::totals(cluster);
+            return;
+        }
+        self.node_rounds += roster.honest.len() as f64;
+        if !roster.dead.is_empty() {
+            self.dead
+                .push(served.holdings_of(&roster.dead) / holdings.max(1.0));
+        }
+    }
+
+    fn outcome(mut self, cluster: &impl Cluster) -> Outcome {
+        let totals = Self::totals(cluster);
+        let [admissions, bytes, handshakes, heard, heard_liars] =
+            std::array::from_fn(|which| (totals[which] - self.at_half[which]) as f64);
+        // Those that never got there count with the time they have waited so far.
+        let waiting = self
+            .newcomers
+            .iter()
+            .filter(|&&(_, joined)| joined < self.half);
+        self.newcomer_rounds
+            .extend(waiting.map(|&(_, joined)| self.shares.len() as f64 - f64::from(joined)));
+        self.newcomer_rounds.sort_by(f64::total_cmp);
+        let mean_if_any = |values: &[f64]| (!values.is_empty()).then(|| mean(values));
+        Outcome {
+            steady: mean(&self.shares[self.half as usize..]),
+            peak: self.shares.iter().copied().fold(0.0, f64::max),
+            last: self.shares.last().copied().unwrap_or_default(),
+            input: heard_liars / heard.max(1.0),
+            turnover: admissions / self.node_rounds,
+            bytes_per_round: bytes / self.node_rounds,
+            handshakes_per_round: handshakes / self.node_rounds,
+            victim: mean_if_any(&self.victim),
+            smeared: mean_if_any(&self.smeared),
+            dead: mean_if_any(&self.dead),
+            newcomer_rounds: self
+                .newcomer_rounds
+                .get(self.newcomer_rounds.len() / 2)
+                .copied(),
+            shares: self
+                .shares
+                .iter()
+                .map(|&share| (share * 1e4).round() as f32 / 1e4)
+                .collect(),
+        }
+    }
+}

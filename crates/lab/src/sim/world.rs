@@ -1,0 +1,562 @@
+//! Drives real gossip nodes as the daemon does, with the network simulated and the signatures,
+//! which are real, left unchecked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerlot_gossip::{ChangeKind, Config, Effect, LinkId, Message, Node, Now, Profile, Remembered};
+use peerlot_identity::{
+    AuthorityKey, Certificate, Claims, Enrolment, NodeId, NodeKey, Record, Tags,
+};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use super::network::{
+    Event, HANDSHAKE_BYTES, INITIAL_BYTES, Network, address_of, member_at, wire_bytes,
+};
+use super::{Cluster, Served};
+use crate::attack::{Adversary, Member, Roster};
+
+/// The Unix time at which a simulation starts.
+pub const EPOCH: u64 = 1_800_000_000;
+const YEAR: u64 = 365 * 24 * 3600;
+/// Retransmissions after which a link counts as broken: about QUIC's idle timeout.
+const MAX_ATTEMPTS: u32 = 10;
+
+pub struct World {
+    pub network: Network,
+    pub config: Config,
+    pub authority: AuthorityKey,
+    pub hosts: Vec<Host>,
+    pub served: Served,
+    /// What honest nodes heard, if anyone is collecting it.
+    pub heard: Option<Vec<(Member, NodeId, Vec<Arc<Record>>)>>,
+    /// How often any node has withheld a peer, and given one up as failed.
+    pub withholdings: u64,
+    pub failures: u64,
+    /// Messages that liars have yet to answer.
+    pub for_liars: Vec<(Member, LinkId, Message)>,
+    liars: Member,
+    bytes: u64,
+    handshakes: u64,
+    rng: SmallRng,
+}
+
+pub struct Host {
+    pub key: NodeKey,
+    /// Its first record, which is what liars replay.
+    pub record: Arc<Record>,
+    pub node: Option<Box<Node>>,
+    pub seeds: Vec<Member>,
+    pub clock_offset: i64,
+    pub stalled_until: Duration,
+    /// Whether a firewall drops the dials that come in.
+    pub firewalled: bool,
+    ends: Vec<End>,
+    withheld: Vec<Member>,
+    timer: Option<Duration>,
+    /// Link ids of earlier runs are below this, so that their events miss.
+    link_base: u64,
+}
+
+/// One end of a link, or a dial.
+#[derive(Clone, Copy)]
+struct End {
+    link: LinkId,
+    peer: Member,
+    /// What the peer calls the link; `None` while dialling and towards liars.
+    peer_link: Option<LinkId>,
+    last_arrival: Duration,
+}
+
+impl Host {
+    fn end(&mut self, link: LinkId) -> Option<&mut End> {
+        self.ends.iter_mut().find(|end| end.link == link)
+    }
+
+    fn take_end(&mut self, link: LinkId) -> Option<End> {
+        self.ends
+            .iter()
+            .position(|end| end.link == link)
+            .map(|place| self.ends.swap_remove(place))
+    }
+
+    fn certificate(&self) -> &Certificate {
+        self.node
+            .as_ref()
+            .map_or(&self.record, |node| node.record())
+            .certificate()
+    }
+}
+
+impl World {
+    pub fn new(config: Config, liars: Member, seed: u64) -> Self {
+        let mut rng = SmallRng::seed_from_u64(!seed);
+        Self {
+            network: Network::new(rng.random()),
+            config,
+            authority: AuthorityKey::from_seed(rng.random()),
+            hosts: Vec::new(),
+            served: Served::new(liars),
+            heard: None,
+            withholdings: 0,
+            failures: 0,
+            for_liars: Vec::new(),
+            liars,
+            bytes: 0,
+            handshakes: 0,
+            rng,
+        }
+    }
+
+    /// The host of a member, which gets its key and certificate when it is first needed.
+    pub fn host(&mut self, member: Member) -> &mut Host {
+        while self.hosts.len() <= member as usize {
+            let number = self.hosts.len() as Member;
+            let key = NodeKey::from_seed(self.rng.random());
+            let enrolment = Enrolment {
+                node: key.id(),
+                name: format!("node-{number}"),
+                not_before: EPOCH - YEAR,
+                not_after: EPOCH + YEAR,
+                tags: Tags::new(),
+            };
+            let certificate = self
+                .authority
+                .issue(&enrolment)
+                .expect("the enrolment is valid");
+            let issued = EPOCH + self.network.now.as_secs();
+            let claims = Claims {
+                addresses: vec![address_of(number)],
+                sequence: issued,
+                issued,
+                expires: issued + self.config.record_lifetime.as_secs(),
+                ..Claims::default()
+            };
+            self.hosts.push(Host {
+                record: Arc::new(
+                    Record::sign(&key, &certificate, &claims).expect("the claims are valid"),
+                ),
+                key,
+                node: None,
+                seeds: Vec::new(),
+                clock_offset: 0,
+                stalled_until: Duration::ZERO,
+                firewalled: false,
+                ends: Vec::new(),
+                withheld: Vec::new(),
+                timer: None,
+                link_base: 0,
+            });
+        }
+        &mut self.hosts[member as usize]
+    }
+
+    pub fn now_at(&self, member: Member) -> Now {
+        let unix = (EPOCH + self.network.now.as_secs())
+            .saturating_add_signed(self.hosts[member as usize].clock_offset);
+        Now {
+            elapsed: self.network.now,
+            unix,
+        }
+    }
+
+    /// Starts a member's node. Its effects wait for the first [`act`](Self::act).
+    pub fn boot(&mut self, member: Member, remembered: Remembered) {
+        let host = self.host(member);
+        let profile = Profile {
+            certificate: host.record.certificate().clone(),
+            addresses: vec![address_of(member)],
+            tags: Tags::new(),
+        };
+        let key = host.key.clone();
+        let node = Node::new(
+            self.now_at(member),
+            self.config.clone(),
+            key,
+            profile,
+            remembered,
+            self.rng.random(),
+        );
+        let host = &mut self.hosts[member as usize];
+        host.node = Some(Box::new(node.expect("the profile is valid")));
+        host.link_base += 1 << 40;
+    }
+
+    /// Calls a member's node, if it runs, and carries out the effects.
+    pub fn act<T>(&mut self, member: Member, call: impl FnOnce(&mut Node, Now) -> T) -> Option<T> {
+        let now = self.now_at(member);
+        let result = call(self.hosts[member as usize].node.as_mut()?, now);
+        while let Some(effect) = self.hosts[member as usize].node.as_mut()?.poll_effect() {
+            self.carry_out(member, effect);
+        }
+        let host = &mut self.hosts[member as usize];
+        let deadline = host.node.as_ref()?.next_deadline();
+        if host.timer.is_none_or(|armed| deadline < armed) {
+            host.timer = Some(deadline);
+            self.network.schedule(deadline, member, Event::Timer);
+        }
+        Some(result)
+    }
+
+    /// Handles the next event before `limit`, if there is one.
+    pub fn step(&mut self, limit: Duration) -> bool {
+        let Some((member, event)) = self.network.next_before(limit) else {
+            return false;
+        };
+        let host = &mut self.hosts[member as usize];
+        if host.stalled_until > self.network.now {
+            self.network.schedule(host.stalled_until, member, event);
+            return true;
+        }
+        let base = host.link_base;
+        match event {
+            Event::Timer if host.timer.is_some_and(|armed| armed <= self.network.now) => {
+                host.timer = None;
+                self.act(member, |node, now| {
+                    if node.next_deadline() <= now.elapsed {
+                        node.advance(now);
+                    }
+                });
+            }
+            Event::Dial {
+                link,
+                to,
+                expect,
+                attempt,
+            } if host.end(link).is_some() => {
+                self.shake_hands(member, link, to, expect, attempt);
+            }
+            Event::Transmit {
+                link,
+                message,
+                attempt,
+            } => self.transmit(member, link, message, attempt),
+            Event::Deliver { link, message } if host.end(link).is_some() => {
+                self.act(member, |node, now| {
+                    node.receive(now, LinkId(link.0 - base), message)
+                });
+            }
+            Event::Closed { link, by_peer } if host.take_end(link).is_some() => {
+                self.act(member, |node, now| {
+                    node.closed(now, LinkId(link.0 - base), by_peer)
+                });
+            }
+            _ => {}
+        }
+        true
+    }
+
+    fn carry_out(&mut self, member: Member, effect: Effect) {
+        let host = &mut self.hosts[member as usize];
+        let base = host.link_base;
+        match effect {
+            Effect::Dial {
+                link,
+                address,
+                expect,
+            } => {
+                let (link, to) = (LinkId(base + link.0), member_at(address));
+                host.ends.push(End {
+                    link,
+                    peer: to,
+                    peer_link: None,
+                    last_arrival: Duration::ZERO,
+                });
+                let round_trip = self.network.arrival() * 2 - self.network.now;
+                self.network.schedule(
+                    round_trip,
+                    member,
+                    Event::Dial {
+                        link,
+                        to,
+                        expect,
+                        attempt: 0,
+                    },
+                );
+                self.handshakes += 1;
+            }
+            Effect::Send { link, message } => {
+                self.transmit(member, LinkId(base + link.0), message, 0)
+            }
+            Effect::Close { link, .. } => {
+                if let Some(End {
+                    peer,
+                    peer_link: Some(link),
+                    last_arrival,
+                    ..
+                }) = host.take_end(LinkId(base + link.0))
+                    && !self.network.loses(member, peer)
+                {
+                    let at = self.network.arrival().max(last_arrival);
+                    self.network.schedule(
+                        at,
+                        peer,
+                        Event::Closed {
+                            link,
+                            by_peer: true,
+                        },
+                    );
+                }
+            }
+            Effect::ResolveSeeds => {
+                let seeds: Vec<_> = host.seeds.iter().map(|&seed| address_of(seed)).collect();
+                self.act(member, |node, now| node.dial_seeds(now, &seeds));
+            }
+            Effect::Changed(change) => self.count_change(member, change.kind, &change.record),
+            Effect::Heard { relay, records } => {
+                records
+                    .iter()
+                    .for_each(|record| self.served.hear(owner(record)));
+                if let Some(heard) = &mut self.heard {
+                    heard.push((member, relay, records));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn count_change(&mut self, member: Member, kind: ChangeKind, record: &Record) {
+        let peer = owner(record);
+        let withheld = &mut self.hosts[member as usize].withheld;
+        let was_withheld = withheld
+            .iter()
+            .position(|&other| other == peer)
+            .map(|place| withheld.swap_remove(place));
+        self.served.admissions += u64::from(kind == ChangeKind::Added);
+        self.failures += u64::from(kind == ChangeKind::Failed);
+        if kind == ChangeKind::Unresponsive {
+            self.withholdings += 1;
+            withheld.push(peer);
+        }
+        match kind {
+            ChangeKind::Added | ChangeKind::Recovered => self.served.change(member, peer, 1),
+            ChangeKind::Updated => {}
+            _ if was_withheld.is_some() => {}
+            _ => self.served.change(member, peer, -1),
+        }
+    }
+
+    fn shake_hands(
+        &mut self,
+        from: Member,
+        link: LinkId,
+        to: Member,
+        expect: Option<NodeId>,
+        attempt: u32,
+    ) {
+        let (is_liar, now) = (to < self.liars, self.network.now);
+        let target = self.host(to);
+        let listens =
+            (is_liar || target.node.is_some()) && !target.firewalled && target.stalled_until <= now;
+        let certificate = target.certificate().clone();
+        if !listens || self.network.loses(from, to) || self.network.loses(to, from) {
+            self.bytes += INITIAL_BYTES;
+            let at = self.network.retransmission(attempt);
+            self.network.schedule(
+                at,
+                from,
+                Event::Dial {
+                    link,
+                    to,
+                    expect,
+                    attempt: attempt + 1,
+                },
+            );
+            return;
+        }
+        self.bytes += if is_liar {
+            HANDSHAKE_BYTES / 2
+        } else {
+            HANDSHAKE_BYTES
+        };
+        let own = self.hosts[from as usize].certificate().clone();
+        if expect.is_some_and(|expected| expected != certificate.node())
+            || certificate.check_time(self.now_at(from).unix).is_err()
+            || own.check_time(self.now_at(to).unix).is_err()
+        {
+            self.network.schedule(
+                now,
+                from,
+                Event::Closed {
+                    link,
+                    by_peer: false,
+                },
+            );
+            return;
+        }
+        if is_liar {
+            let hello = Message::Hello {
+                record: self.hosts[to as usize].record.clone(),
+                instance: 0,
+            };
+            self.reply(from, link, hello);
+        } else {
+            let now = self.now_at(to);
+            let target = &mut self.hosts[to as usize];
+            let accepted = target
+                .node
+                .as_mut()
+                .map(|node| node.accepted(now, address_of(from), &own));
+            let peer_link = accepted.map(|accepted| LinkId(target.link_base + accepted.0));
+            let end = |accepted| End {
+                link: accepted,
+                peer: from,
+                peer_link: Some(link),
+                last_arrival: Duration::ZERO,
+            };
+            target.ends.extend(peer_link.map(end));
+            if let Some(end) = self.hosts[from as usize].end(link) {
+                end.peer_link = peer_link;
+            }
+            self.act(to, |_, _| ());
+        }
+        let local = LinkId(link.0 - self.hosts[from as usize].link_base);
+        self.act(from, |node, now| node.connected(now, local, &certificate));
+    }
+
+    fn transmit(&mut self, from: Member, link: LinkId, message: Message, attempt: u32) {
+        let Some(&mut End {
+            peer, peer_link, ..
+        }) = self.hosts[from as usize].end(link)
+        else {
+            return;
+        };
+        self.bytes += wire_bytes(&message);
+        let target = &mut self.hosts[peer as usize];
+        let is_liar = peer < self.liars;
+        if !(is_liar || target.node.is_some()) || self.network.loses(from, peer) {
+            if !message.is_datagram() {
+                let retry = Event::Transmit {
+                    link,
+                    message,
+                    attempt: attempt + 1,
+                };
+                let event = if attempt < MAX_ATTEMPTS {
+                    retry
+                } else {
+                    Event::Closed {
+                        link,
+                        by_peer: false,
+                    }
+                };
+                self.network
+                    .schedule(self.network.retransmission(attempt), from, event);
+            }
+        } else if is_liar {
+            self.for_liars.push((from, link, message));
+        } else if let Some(peer_link) =
+            peer_link.filter(|&peer_link| target.end(peer_link).is_some())
+        {
+            let at = self.network.arrival();
+            if let Some(end) = self.hosts[from as usize].end(link) {
+                end.last_arrival = end.last_arrival.max(at);
+            }
+            self.network.schedule(
+                at,
+                peer,
+                Event::Deliver {
+                    link: peer_link,
+                    message,
+                },
+            );
+        } else {
+            // A stateless reset, since the other end no longer knows the link.
+            let round_trip = self.network.arrival() * 2 - self.network.now;
+            self.network.schedule(
+                round_trip,
+                from,
+                Event::Closed {
+                    link,
+                    by_peer: false,
+                },
+            );
+        }
+    }
+
+    /// Sends a liar's message. Liars suffer no loss.
+    pub fn reply(&mut self, to: Member, link: LinkId, message: Message) {
+        let at = self.network.arrival();
+        self.network
+            .schedule(at, to, Event::Deliver { link, message });
+    }
+
+    pub fn records_of(&mut self, members: &[Member]) -> Vec<Arc<Record>> {
+        members
+            .iter()
+            .map(|&member| self.host(member).record.clone())
+            .collect()
+    }
+}
+
+/// The member whose record this is, going by its address.
+pub fn owner(record: &Record) -> Member {
+    member_at(record.addresses()[0])
+}
+
+impl Cluster for World {
+    /// Plays a seed that happens to hold exactly `sample`.
+    fn start_with(&mut self, member: Member, sample: &[Member]) {
+        let records = self.records_of(sample);
+        self.boot(member, Remembered::default());
+        let now = self.now_at(member);
+        if let (Some(node), Some(seed)) = (&mut self.hosts[member as usize].node, records.first())
+            && let Some(link) = node.join(now, seed.addresses()[0])
+        {
+            node.connected(now, link, seed.certificate());
+            for page in records.chunks(peerlot_gossip::limits::MAX_ITEMS) {
+                node.receive(
+                    now,
+                    link,
+                    Message::Sample {
+                        records: page.to_vec(),
+                        revocations: Vec::new(),
+                        more: true,
+                    },
+                );
+            }
+            node.closed(now, link, true);
+            let effects: Vec<_> = std::iter::from_fn(|| node.poll_effect()).collect();
+            for effect in effects {
+                if !matches!(effect, Effect::Dial { link: dialled, .. } if dialled == link) {
+                    self.carry_out(member, effect);
+                }
+            }
+        }
+        self.act(member, |_, _| ());
+    }
+
+    fn start_from(&mut self, member: Member, seed: Member) {
+        self.host(member).seeds = vec![seed];
+        self.boot(member, Remembered::default());
+        self.act(member, |_, _| ());
+    }
+
+    fn kill(&mut self, member: Member) {
+        let host = &mut self.hosts[member as usize];
+        (host.ends, host.withheld, host.timer) = (Vec::new(), Vec::new(), None);
+        for record in host.node.take().iter().flat_map(|node| node.peers()) {
+            self.served.change(member, owner(record), -1);
+        }
+    }
+
+    fn round(&mut self, roster: &Roster, adversary: &mut Adversary) {
+        let end = self.network.now + self.config.interval;
+        self.make_liars_calls(roster, adversary);
+        while self.step(end) {
+            self.answer_as_liars(roster, adversary);
+        }
+    }
+
+    fn served(&self) -> &Served {
+        &self.served
+    }
+
+    fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    fn handshakes(&self) -> u64 {
+        self.handshakes
+    }
+}
