@@ -1,0 +1,52 @@
+//! From the daemon's types to the API's.
+
+use std::sync::Arc;
+
+use peerlot_gossip::ChangeKind;
+use peerlot_identity::Record;
+use peerlot_proto::v1::{Change, ChangeReason, Peer};
+
+pub fn peer(record: &Record) -> Peer {
+    Peer {
+        id: record.id().to_string(),
+        name: record.name().to_owned(),
+        addresses: record.addresses().iter().map(ToString::to_string).collect(),
+        tags: record.tags().clone(),
+    }
+}
+
+/// Peers by name, then id.
+pub fn listing<'a>(records: impl IntoIterator<Item = &'a Arc<Record>>) -> Vec<Peer> {
+    let mut records: Vec<_> = records.into_iter().collect();
+    records.sort_unstable_by_key(|record| (record.name(), record.id()));
+    records.into_iter().map(|record| peer(record)).collect()
+}
+
+pub fn change(change: &peerlot_gossip::Change) -> Change {
+    let (reason, served) = match change.kind {
+        ChangeKind::Added => (ChangeReason::Added, true),
+        ChangeKind::Updated => (ChangeReason::Updated, true),
+        ChangeKind::Recovered => (ChangeReason::Recovered, true),
+        ChangeKind::Rotated => (ChangeReason::Rotated, false),
+        ChangeKind::Unresponsive => (ChangeReason::Unresponsive, false),
+        ChangeKind::Failed => (ChangeReason::Failed, false),
+        ChangeKind::Left => (ChangeReason::Left, false),
+        ChangeKind::Expired => (ChangeReason::Expired, false),
+        ChangeKind::Revoked => (ChangeReason::Revoked, false),
+        _ => (ChangeReason::Unspecified, false),
+    };
+    Change {
+        reason: reason.into(),
+        peer: Some(peer(&change.record)),
+        served,
+    }
+}
+
+/// A caller's text, for an error. Errors travel in headers, which clients cap at a few kilobytes.
+pub fn quoted(text: &str) -> String {
+    const SHOWN: usize = 72;
+    match text.char_indices().nth(SHOWN) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}

@@ -1,0 +1,280 @@
+//! Judging a node's health from the facts that the gossip loop publishes.
+//!
+//! A node is failing when it cannot take part in the cluster, and warns when it can but something
+//! needs an operator. Every problem says what to do about it.
+
+use std::cmp::Reverse;
+
+use peerlot_identity::{TimeError, Timestamp};
+use peerlot_proto::v1::Health::{self, Failing, Warning};
+use peerlot_proto::v1::Problem;
+
+use crate::cli::output::span;
+use crate::handle::Status;
+
+/// How long before an expiry the warning starts: enough to outlast a holiday.
+const EXPIRY_NOTICE: u64 = 30 * 86_400;
+
+/// Seed errors quoted in one problem; the log has the rest.
+const SEEDS_SHOWN: usize = 3;
+
+const SET_CLOCK: &str = "Set the clock; the node then recovers by itself.";
+const RENEW: &str = "Issue a new certificate with `peerlot ca issue`, then reload the daemon.";
+const ROTATE: &str = "Make a new authority with `peerlot ca init`, have every node trust both, \
+                      then reissue the certificates.";
+
+/// What is wrong, worst first.
+pub fn problems(status: &Status, held: usize, now: u64) -> Vec<Problem> {
+    let checks = [
+        revoked(status),
+        certificate(status, now),
+        authority(status, now),
+        cloned(status),
+        alone(status, held),
+        alarm(status),
+        state(status),
+        reload(status),
+    ];
+    let mut problems: Vec<_> = checks.into_iter().flatten().collect();
+    problems.sort_by_key(|problem| Reverse(problem.severity));
+    problems
+}
+
+fn problem(code: &str, severity: Health, message: String, advice: &str) -> Option<Problem> {
+    Some(Problem {
+        code: code.to_owned(),
+        severity: severity.into(),
+        message,
+        advice: advice.to_owned(),
+    })
+}
+
+fn revoked(status: &Status) -> Option<Problem> {
+    if !status.revoked {
+        return None;
+    }
+    let message = "the authority has revoked this node's key".to_owned();
+    let advice = "Enrol the node again under a new key, starting with `peerlot keygen`.";
+    problem("revoked", Failing, message, advice)
+}
+
+fn certificate(status: &Status, now: u64) -> Option<Problem> {
+    let certificate = status.record.certificate();
+    let (start, end) = (certificate.not_before(), certificate.not_after());
+    match certificate.check_time(now) {
+        Err(error) => {
+            let (code, advice) = match error {
+                TimeError::NotYetValid { .. } => ("certificate_not_yet_valid", SET_CLOCK),
+                TimeError::Expired { .. } => ("certificate_expired", RENEW),
+            };
+            problem(code, Failing, format!("the certificate is {error}"), advice)
+        }
+        Ok(()) => {
+            // A short-lived certificate warns for its last third, not for its whole life.
+            let notice = EXPIRY_NOTICE.min(end.saturating_sub(start) / 3);
+            let left = end.saturating_sub(now);
+            if left > notice {
+                return None;
+            }
+            let (left, end) = (span(left), Timestamp(end));
+            let message = format!("the certificate expires in {left}, at {end}");
+            problem("certificate_expiring", Warning, message, RENEW)
+        }
+    }
+}
+
+/// Judges the authority that lasts longest: in a rotation the older one is meant to run out.
+fn authority(status: &Status, now: u64) -> Option<Problem> {
+    let &end = status.authority_expiries.last()?;
+    let date = Timestamp(end);
+    match end.checked_sub(now) {
+        None => {
+            let message = format!("the cluster's authority expired at {date}");
+            problem("authority_expired", Failing, message, ROTATE)
+        }
+        Some(left @ ..=EXPIRY_NOTICE) => {
+            let left = span(left);
+            let message = format!("the cluster's authority expires in {left}, at {date}");
+            problem("authority_expiring", Warning, message, ROTATE)
+        }
+        Some(_) => None,
+    }
+}
+
+fn cloned(status: &Status) -> Option<Problem> {
+    let there = status.clone_at?;
+    let addresses = status.record.addresses().iter();
+    let here: Vec<_> = addresses.map(ToString::to_string).collect();
+    let here = here.join(", ");
+    let message = format!("this node's key is in use twice: here at {here}, and at {there}");
+    let advice = "Stop one of the two, and enrol it under a key of its own.";
+    problem("cloned", Failing, message, advice)
+}
+
+fn alone(status: &Status, held: usize) -> Option<Problem> {
+    if held > 0 {
+        return None;
+    }
+    if !status.seed_errors.is_empty() {
+        let errors = status.seed_errors.iter();
+        let mut reasons: Vec<_> = errors
+            .take(SEEDS_SHOWN)
+            .map(|(seed, error)| format!("{seed}: {error}"))
+            .collect();
+        if let Some(more @ 1..) = status.seed_errors.len().checked_sub(SEEDS_SHOWN) {
+            reasons.push(format!("and {more} more"));
+        }
+        let message = format!("no peers, and the seeds fail: {}", reasons.join("; "));
+        let advice = "Check that the seeds run under the same authority, and that UDP reaches \
+                      them. The node keeps trying.";
+        return problem("seeds_failing", Failing, message, advice);
+    }
+    if status.withheld > 0 {
+        let message = "no peers: all that it knew have stopped answering".to_owned();
+        let advice = "Check this host's network and firewall. The node keeps trying.";
+        return problem("cut_off", Failing, message, advice);
+    }
+    let (message, advice) = match status.seeds {
+        0 => (
+            "no peers, and no seeds to ask",
+            "That is fine for a cluster's first node. Otherwise set `seeds`, or run `peerlot join ADDR`.",
+        ),
+        _ => (
+            "no peers yet",
+            "Wait for the seeds to answer, or for other nodes to join this one.",
+        ),
+    };
+    problem("alone", Warning, message.to_owned(), advice)
+}
+
+fn alarm(status: &Status) -> Option<Problem> {
+    if !status.alarm {
+        return None;
+    }
+    let bits = status.divergence_bits;
+    let message = format!("the gossip it hears is biased, {bits:.2} bits from uniform");
+    let advice = "Run `peerlot audit` to see which ids dominate, and who relays them.";
+    problem("bias_alarm", Warning, message, advice)
+}
+
+fn state(status: &Status) -> Option<Problem> {
+    let message = format!("its state is not saved: {}", status.state_error.as_ref()?);
+    let advice = "Free some disk space, or mend the state folder. The node keeps trying.";
+    problem("state_not_saved", Warning, message, advice)
+}
+
+fn reload(status: &Status) -> Option<Problem> {
+    let message = format!("the last reload failed: {}", status.reload_error.as_ref()?);
+    let advice = "The earlier settings are still in force. Mend the file, and reload again.";
+    problem("reload_failed", Warning, message, advice)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::testing::{CERTIFICATE_END, CERTIFICATE_START, status};
+
+    const NOW: u64 = CERTIFICATE_START + 86_400;
+
+    fn only(status: &Status, held: usize, now: u64) -> Problem {
+        let [problem] = problems(status, held, now).try_into().unwrap();
+        problem
+    }
+
+    #[test]
+    fn a_node_with_peers_and_a_fresh_certificate_has_no_problems() {
+        assert_eq!(problems(&status(), 3, NOW), []);
+    }
+
+    #[test]
+    fn a_certificate_warns_a_month_ahead_and_then_fails() {
+        assert_eq!(problems(&status(), 3, CERTIFICATE_END - 31 * 86_400), []);
+        let soon = only(&status(), 3, CERTIFICATE_END - 29 * 86_400);
+        assert_eq!(
+            (&*soon.code, soon.severity()),
+            ("certificate_expiring", Warning)
+        );
+        assert!(soon.message.contains("29d"), "{}", soon.message);
+        let late = only(&status(), 3, CERTIFICATE_END + 1);
+        assert_eq!(
+            (&*late.code, late.severity()),
+            ("certificate_expired", Failing)
+        );
+    }
+
+    #[test]
+    fn a_clock_that_is_years_behind_shows_both_times() {
+        let message = only(&status(), 3, 60).message;
+        for part in [
+            "not yet valid",
+            "1970-01-01T00:01:00Z",
+            "2023-11-14T22:13:20Z",
+        ] {
+            assert!(message.contains(part), "{message}");
+        }
+    }
+
+    #[test]
+    fn an_authority_warns_unless_a_later_one_is_trusted() {
+        let with = |authority_expiries| Status {
+            authority_expiries,
+            ..status()
+        };
+        assert_eq!(
+            only(&with(vec![NOW + 60]), 3, NOW).code,
+            "authority_expiring"
+        );
+        assert_eq!(
+            only(&with(vec![NOW - 60]), 3, NOW).code,
+            "authority_expired"
+        );
+        assert_eq!(problems(&with(vec![NOW + 60, CERTIFICATE_END]), 3, NOW), []);
+    }
+
+    #[test]
+    fn being_alone_is_a_failure_only_when_others_should_answer() {
+        let mut status = status();
+        assert_eq!(only(&status, 0, NOW).severity(), Warning);
+        status.withheld = 2;
+        assert_eq!(only(&status, 0, NOW).code, "cut_off");
+        status.seed_errors = (1..=5)
+            .map(|n| (format!("seed{n}"), "timed out".into()))
+            .collect();
+        let problem = only(&status, 0, NOW);
+        assert_eq!(problem.severity(), Failing);
+        assert!(problem.message.ends_with("seed3: timed out; and 2 more"));
+        assert_eq!(problems(&status, 1, NOW), []);
+    }
+
+    #[test]
+    fn a_clone_is_reported_with_both_addresses() {
+        let mut status = status();
+        status.clone_at = Some("127.0.0.9:99".parse().unwrap());
+        let message = only(&status, 3, NOW).message;
+        assert!(message.contains("127.0.0.9:99"), "{message}");
+        assert!(message.contains(&status.record.addresses()[0].to_string()));
+    }
+
+    #[test]
+    fn failures_come_before_warnings() {
+        let status = Status {
+            alarm: true,
+            state_error: Some("disk full".into()),
+            reload_error: Some("bad key".into()),
+            withheld: 1,
+            revoked: true,
+            ..status()
+        };
+        let problems = problems(&status, 0, CERTIFICATE_END - 60);
+        let codes: Vec<_> = problems.iter().map(|problem| &problem.code).collect();
+        let expected = [
+            "revoked",
+            "cut_off",
+            "certificate_expiring",
+            "bias_alarm",
+            "state_not_saved",
+            "reload_failed",
+        ];
+        assert_eq!(codes, expected);
+    }
+}

@@ -1,0 +1,86 @@
+//! What one local caller may ask of the daemon. Each bound is well above real use.
+
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+/// Peers in one draw: 64 times the default memory. More is a caller's bug, such as a negative count.
+pub const MAX_COUNT: u32 = 65_536;
+/// Tags in a filter or in one change of tags; more than a record can hold.
+pub const MAX_TAGS: usize = 64;
+/// Ids excluded from one draw: twice the default memory.
+pub const MAX_EXCLUDED: usize = 2048;
+/// An address to join: the longest DNS name, a colon and a port.
+pub const MAX_ADDRESS_BYTES: usize = 253 + 6;
+/// One request: room for the longest list of excluded ids and as much again.
+pub const MAX_REQUEST_BYTES: usize = 256 * 1024;
+/// The headers of one request.
+pub const MAX_HEADER_BYTES: u32 = 16 * 1024;
+/// Replies queued for a reader that has stalled, for each call.
+pub const SEND_BUFFER_BYTES: usize = 16 * 1024;
+
+/// Connections for each kind of [`Caller`]. All three together stay under the usual limit of 1,024
+/// descriptors, so callers cannot keep the daemon from opening its state file.
+pub const MAX_CONNECTIONS: usize = 256;
+/// Open streams (watches, samples, health watches, reflection) for each kind of caller.
+pub const MAX_STREAMS: usize = 256;
+/// Other calls in progress, for each kind of caller.
+pub const MAX_CALLS: usize = 512;
+/// Calls on one connection, beyond which HTTP/2 has the client queue them. Above [`MAX_STREAMS`],
+/// so that one stream too many is refused rather than left waiting.
+pub const MAX_CALLS_PER_CONNECTION: u32 = 512;
+
+/// Who is calling, as the kernel reports it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caller {
+    /// Root or the daemon's own user, on the Unix socket.
+    Admin,
+    /// Another user who may open the Unix socket.
+    Member,
+    /// Anyone on this host, over TCP.
+    Anonymous,
+}
+
+impl Caller {
+    /// Classifies a caller on the Unix socket, whose user may be unknown.
+    pub fn on_socket(user: Option<u32>, daemon_user: u32) -> Self {
+        match user {
+            Some(user) if user == 0 || user == daemon_user => Self::Admin,
+            _ => Self::Member,
+        }
+    }
+}
+
+/// The allowance of one kind of caller. Each kind has its own, so that an application that leaks
+/// connections cannot lock the operator out.
+pub struct Quota {
+    pub caller: Caller,
+    pub connections: Arc<Semaphore>,
+    pub streams: Arc<Semaphore>,
+    pub calls: Arc<Semaphore>,
+}
+
+impl Quota {
+    pub fn new(caller: Caller) -> Arc<Self> {
+        Arc::new(Self {
+            caller,
+            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+            calls: Arc::new(Semaphore::new(MAX_CALLS)),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_root_and_the_daemons_user_are_admins() {
+        assert_eq!(Caller::on_socket(Some(0), 500), Caller::Admin);
+        assert_eq!(Caller::on_socket(Some(500), 500), Caller::Admin);
+        assert_eq!(Caller::on_socket(Some(501), 500), Caller::Member);
+        assert_eq!(Caller::on_socket(Some(501), 0), Caller::Member);
+        assert_eq!(Caller::on_socket(None, 500), Caller::Member);
+    }
+}

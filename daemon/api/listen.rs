@@ -1,0 +1,179 @@
+//! The API's listeners and the thread that serves them.
+
+use std::net::{self, SocketAddr};
+use std::os::unix;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{io, thread};
+
+use anyhow::{Context, Result, ensure};
+use tokio::net::{TcpListener, UnixListener};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::connection::{self, Rewritten};
+use super::limits::{Caller, Quota};
+use super::router::Router;
+use super::socket::{self, SocketFile};
+use super::stats::Stats;
+use crate::handle::Handle;
+use crate::metrics;
+use crate::settings::Settings;
+
+/// How long replies in flight get at shutdown. A client that is not reading is then cut off.
+const DRAIN_TIME: Duration = Duration::from_millis(300);
+
+/// The pause after a failed accept. Descriptors have usually run out, and retrying would spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
+
+/// Sockets that are bound but not yet served, so that a bad address stops the daemon before it
+/// has told the cluster anything.
+pub struct Listeners {
+    socket: unix::net::UnixListener,
+    file: SocketFile,
+    tcp: Option<net::TcpListener>,
+    metrics: Option<net::TcpListener>,
+}
+
+impl Listeners {
+    pub fn bind(settings: &Settings) -> Result<Self> {
+        let path = &settings.api.socket;
+        let (socket, file) = socket::bind(path)
+            .with_context(|| format!("cannot listen on {} (api.socket)", path.display()))?;
+        if let Some(address) = settings.api.listen {
+            ensure!(
+                address.ip().to_canonical().is_loopback(),
+                "api.listen is {address}, but must be a loopback address: the port has no authentication"
+            );
+        }
+        Ok(Self {
+            socket,
+            file,
+            tcp: bind_tcp(settings.api.listen, "api.listen")?,
+            metrics: bind_tcp(settings.metrics.listen, "metrics.listen")?,
+        })
+    }
+
+    /// Starts the API thread.
+    pub fn serve(self, handle: Handle) -> Result<Server> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .context("cannot start the API's runtime")?;
+        let (socket, tcp, metrics) = {
+            let _context = runtime.enter();
+            (
+                UnixListener::from_std(self.socket)?,
+                self.tcp.map(TcpListener::from_std).transpose()?,
+                self.metrics.map(TcpListener::from_std).transpose()?,
+            )
+        };
+
+        let stop = watch::Sender::new(false);
+        let signal = stop.clone();
+        let until_drained = async move {
+            let stats = Arc::new(Stats::new());
+            let router = Router::new(handle.clone(), stats.clone()).await;
+            tokio::spawn(accept_socket(socket, router.clone(), signal.subscribe()));
+            if let Some(tcp) = tcp {
+                tokio::spawn(accept_tcp(tcp, router.clone(), signal.subscribe()));
+            }
+            if let Some(port) = metrics {
+                tokio::spawn(metrics::serve(port, handle, stats));
+            }
+            raised(signal.subscribe()).await;
+            router.stop_serving().await;
+            // Every listener and connection holds a receiver until it is done.
+            let _ = timeout(DRAIN_TIME, signal.closed()).await;
+        };
+        let thread = thread::Builder::new()
+            .name("api".to_owned())
+            .spawn(move || runtime.block_on(until_drained))
+            .context("cannot start the API's thread")?;
+        Ok(Server {
+            stop,
+            thread,
+            file: self.file,
+        })
+    }
+}
+
+/// The running API.
+pub struct Server {
+    stop: watch::Sender<bool>,
+    thread: thread::JoinHandle<()>,
+    file: SocketFile,
+}
+
+impl Server {
+    /// Removes the socket, lets replies in flight out, and ends the API thread.
+    pub fn stop(self) {
+        drop(self.file);
+        self.stop.send_replace(true);
+        if self.thread.join().is_err() {
+            tracing::error!("the API thread panicked");
+        }
+    }
+}
+
+fn bind_tcp(address: Option<SocketAddr>, setting: &str) -> Result<Option<net::TcpListener>> {
+    let Some(address) = address else {
+        return Ok(None);
+    };
+    let listener = net::TcpListener::bind(address)
+        .with_context(|| format!("cannot listen on {address} ({setting})"))?;
+    listener.set_nonblocking(true)?;
+    tracing::info!(address = %listener.local_addr()?, setting, "listening on TCP");
+    Ok(Some(listener))
+}
+
+/// Waits until the flag is true, or its sender is gone.
+pub async fn raised(mut flag: watch::Receiver<bool>) {
+    let _ = flag.wait_for(|&raised| raised).await;
+}
+
+/// The connection from an accept, or nothing after a pause.
+pub async fn accepted<Stream, Address>(result: io::Result<(Stream, Address)>) -> Option<Stream> {
+    match result {
+        Ok((stream, _)) => Some(stream),
+        Err(error) => {
+            tracing::debug!(%error, "cannot accept a connection");
+            sleep(ACCEPT_PAUSE).await;
+            None
+        }
+    }
+}
+
+async fn accept_socket(listener: UnixListener, router: Arc<Router>, stop: watch::Receiver<bool>) {
+    let daemon_user = rustix::process::geteuid().as_raw();
+    let (admins, members) = (Quota::new(Caller::Admin), Quota::new(Caller::Member));
+    loop {
+        let result = tokio::select! {
+            result = listener.accept() => result,
+            () = raised(stop.clone()) => return,
+        };
+        if let Some(stream) = accepted(result).await {
+            let user = stream.peer_cred().ok().map(|credentials| credentials.uid());
+            let quota = match Caller::on_socket(user, daemon_user) {
+                Caller::Admin => &admins,
+                _ => &members,
+            };
+            connection::spawn(Rewritten::new(stream), quota, &router, &stop);
+        }
+    }
+}
+
+async fn accept_tcp(listener: TcpListener, router: Arc<Router>, stop: watch::Receiver<bool>) {
+    let quota = Quota::new(Caller::Anonymous);
+    loop {
+        let result = tokio::select! {
+            result = listener.accept() => result,
+            () = raised(stop.clone()) => return,
+        };
+        if let Some(stream) = accepted(result).await {
+            // Without this, replies wait on Nagle's algorithm; they still arrive.
+            let _ = stream.set_nodelay(true);
+            connection::spawn(stream, &quota, &router, &stop);
+        }
+    }
+}

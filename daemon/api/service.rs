@@ -1,0 +1,130 @@
+//! `peerlot.v1.PeerService`: reads come from snapshots, and changes go to the gossip loop.
+
+use std::sync::Arc;
+
+use peerlot_proto::v1::peer_service_server::PeerService;
+use peerlot_proto::v1::{
+    GetPeersRequest, GetPeersResponse, GetStatusRequest, GetStatusResponse, JoinRequest,
+    JoinResponse, LeaveRequest, LeaveResponse, ListPeersRequest, ListPeersResponse, RevokeRequest,
+    RevokeResponse, SetTagsRequest, SetTagsResponse, StreamSamplesRequest, StreamSamplesResponse,
+    WatchPeersRequest, WatchPeersResponse,
+};
+use tokio::sync::oneshot;
+use tonic::codegen::BoxStream;
+use tonic::{Request, Response, Status};
+
+use super::draw::{self, Filter};
+use super::limits::{Caller, MAX_ADDRESS_BYTES, MAX_TAGS};
+use super::stats::Stats;
+use super::{convert, status, streams};
+use crate::handle::{Command, Handle};
+
+type Answer<T> = Result<Response<T>, Status>;
+
+pub struct Api {
+    handle: Handle,
+    stats: Arc<Stats>,
+}
+
+impl Api {
+    pub fn new(handle: Handle, stats: Arc<Stats>) -> Self {
+        Self { handle, stats }
+    }
+
+    /// Has the gossip loop carry out a command, and waits for the outcome.
+    async fn ask<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<T>) -> Command,
+    ) -> Result<T, Status> {
+        let (done, outcome) = oneshot::channel();
+        let sent = self.handle.commands.send(command(done)).await;
+        sent.map_err(|_| streams::stopping())?;
+        outcome.await.map_err(|_| streams::stopping())
+    }
+}
+
+/// The request's message, if its caller may change the node.
+fn from_admin<T>(request: Request<T>) -> Result<T, Status> {
+    match request.extensions().get() {
+        Some(Caller::Admin) => Ok(request.into_inner()),
+        Some(Caller::Member) => Err(Status::permission_denied(
+            "only root and the daemon's own user may change the node; try again with sudo",
+        )),
+        Some(Caller::Anonymous) | None => Err(Status::permission_denied(
+            "the TCP port only reads; use the Unix socket, as root or the daemon's own user",
+        )),
+    }
+}
+
+#[tonic::async_trait]
+impl PeerService for Api {
+    type StreamSamplesStream = BoxStream<StreamSamplesResponse>;
+    type WatchPeersStream = BoxStream<WatchPeersResponse>;
+
+    async fn get_peers(&self, request: Request<GetPeersRequest>) -> Answer<GetPeersResponse> {
+        let peers = self.handle.peers.load();
+        draw::answer(&peers.records, request.into_inner(), &mut rand::rng()).map(Response::new)
+    }
+
+    async fn stream_samples(
+        &self,
+        request: Request<StreamSamplesRequest>,
+    ) -> Answer<Self::StreamSamplesStream> {
+        streams::samples(self.handle.clone(), request.into_inner()).map(Response::new)
+    }
+
+    async fn list_peers(&self, request: Request<ListPeersRequest>) -> Answer<ListPeersResponse> {
+        let filter = Filter::new(request.into_inner().tags, &[])?;
+        let held = self.handle.peers.load();
+        let peers = convert::listing(held.records.iter().filter(|record| filter.matches(record)));
+        Ok(Response::new(ListPeersResponse { peers }))
+    }
+
+    async fn watch_peers(&self, _: Request<WatchPeersRequest>) -> Answer<Self::WatchPeersStream> {
+        Ok(Response::new(streams::watch(self.handle.clone())))
+    }
+
+    async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
+        Ok(Response::new(status::report(&self.handle, &self.stats)))
+    }
+
+    async fn set_tags(&self, request: Request<SetTagsRequest>) -> Answer<SetTagsResponse> {
+        let SetTagsRequest { set, remove } = from_admin(request)?;
+        if set.len().max(remove.len()) > MAX_TAGS {
+            let message = format!("one call can set or remove at most {MAX_TAGS} tags");
+            return Err(Status::invalid_argument(message));
+        }
+        if let Some(key) = remove.iter().find(|key| set.contains_key(*key)) {
+            let message = format!("the tag {} is both set and removed", convert::quoted(key));
+            return Err(Status::invalid_argument(message));
+        }
+        let outcome = self.ask(|done| Command::SetTags { set, remove, done });
+        let tags = outcome.await?.map_err(Status::invalid_argument)?;
+        Ok(Response::new(SetTagsResponse { tags }))
+    }
+
+    async fn join(&self, request: Request<JoinRequest>) -> Answer<JoinResponse> {
+        let JoinRequest { address } = from_admin(request)?;
+        if address.trim().is_empty() || address.len() > MAX_ADDRESS_BYTES {
+            let message = format!("{} is not HOST or HOST:PORT", convert::quoted(&address));
+            return Err(Status::invalid_argument(message));
+        }
+        let outcome = self.ask(|done| Command::Join { address, done });
+        let record = outcome.await?.map_err(Status::failed_precondition)?;
+        let peer = Some(convert::peer(&record));
+        Ok(Response::new(JoinResponse { peer }))
+    }
+
+    async fn leave(&self, request: Request<LeaveRequest>) -> Answer<LeaveResponse> {
+        from_admin(request)?;
+        self.ask(|done| Command::Leave { done }).await?;
+        Ok(Response::new(LeaveResponse {}))
+    }
+
+    async fn revoke(&self, request: Request<RevokeRequest>) -> Answer<RevokeResponse> {
+        let RevokeRequest { revocation } = from_admin(request)?;
+        let outcome = self.ask(|done| Command::Revoke { revocation, done });
+        outcome.await?.map_err(Status::invalid_argument)?;
+        Ok(Response::new(RevokeResponse {}))
+    }
+}

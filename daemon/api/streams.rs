@@ -1,0 +1,206 @@
+//! WatchPeers and StreamSamples.
+//!
+//! Each stream is a task that writes into a short channel, which the connection drains as the
+//! caller's flow control allows. A caller that stalls therefore stalls only its own task.
+
+use std::time::Duration;
+
+use peerlot_proto::v1::watch_peers_response::Event;
+use peerlot_proto::v1::{
+    Snapshot, StreamSamplesRequest, StreamSamplesResponse, WatchPeersResponse,
+};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+use tonic::codegen::BoxStream;
+
+use super::convert;
+use super::draw::{self, Filter};
+use super::listen::raised;
+use crate::handle::Handle;
+
+/// Messages that wait for the connection: enough to share a write, and too few to grow stale.
+const QUEUE: usize = 4;
+
+pub fn stopping() -> Status {
+    Status::unavailable("the daemon is stopping")
+}
+
+/// Where a stream's task writes.
+struct Outlet<T>(mpsc::Sender<Result<T, Status>>);
+
+impl<T> Outlet<T> {
+    async fn send(&self, message: T) -> Result<(), Status> {
+        let sent = self.0.send(Ok(message)).await;
+        sent.map_err(|_| Status::cancelled("the caller has gone"))
+    }
+}
+
+/// Runs `produce` until it is done, the caller has gone or the daemon stops.
+fn spawn<T, F>(handle: Handle, produce: impl FnOnce(Handle, Outlet<T>) -> F) -> BoxStream<T>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
+    let (sender, receiver) = mpsc::channel(QUEUE);
+    let stopped = raised(handle.stopping.clone());
+    let produced = produce(handle, Outlet(sender.clone()));
+    tokio::spawn(async move {
+        let end = tokio::select! {
+            end = produced => end,
+            () = stopped => Err(stopping()),
+            () = sender.closed() => return,
+        };
+        if let Err(status) = end {
+            let _ = sender.send(Err(status)).await;
+        }
+    });
+    Box::pin(ReceiverStream::new(receiver))
+}
+
+pub fn watch(handle: Handle) -> BoxStream<WatchPeersResponse> {
+    let message = |event| WatchPeersResponse { event: Some(event) };
+    spawn(handle, move |handle, outlet| async move {
+        let mut lagged = false;
+        loop {
+            // Subscribing first means that no change falls between the snapshot and the updates.
+            let mut updates = handle.updates.subscribe();
+            let (version, peers) = {
+                let held = handle.peers.load();
+                (held.version, convert::listing(&held.records))
+            };
+            let snapshot = Event::Snapshot(Snapshot { peers, lagged });
+            outlet.send(message(snapshot)).await?;
+
+            loop {
+                match updates.recv().await {
+                    Ok(update) if update.version <= version => {}
+                    Ok(update) => {
+                        for change in &update.changes {
+                            let change = Event::Change(convert::change(change));
+                            outlet.send(message(change)).await?;
+                        }
+                    }
+                    Err(RecvError::Lagged(_)) => break,
+                    Err(RecvError::Closed) => return Err(stopping()),
+                }
+            }
+            lagged = true;
+        }
+    })
+}
+
+pub fn samples(
+    handle: Handle,
+    request: StreamSamplesRequest,
+) -> Result<BoxStream<StreamSamplesResponse>, Status> {
+    let filter = Filter::new(request.tags, &request.exclude_ids)?;
+    let interval = Duration::from_millis(request.interval_ms.into());
+    let limit = match request.limit {
+        0 => u64::MAX,
+        limit => limit,
+    };
+    Ok(spawn(handle, move |handle, outlet| async move {
+        for sent in 0..limit {
+            if sent > 0 && !interval.is_zero() {
+                tokio::time::sleep(interval).await;
+            }
+            outlet.send(next_sample(&handle, &filter).await).await?;
+        }
+        Ok(())
+    }))
+}
+
+/// Draws one peer, waiting for as long as none matches.
+async fn next_sample(handle: &Handle, filter: &Filter) -> StreamSamplesResponse {
+    let mut updates = handle.updates.subscribe();
+    loop {
+        let peer = {
+            let held = handle.peers.load();
+            let drawn = draw::uniform(&held.records, filter, 1, &mut rand::rng());
+            drawn.first().map(|record| convert::peer(record))
+        };
+        if peer.is_some() {
+            return StreamSamplesResponse { peer };
+        }
+        // Having lagged is as good a reason to look again, and `handle` keeps the channel open.
+        let _ = updates.recv().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use peerlot_gossip::ChangeKind;
+    use peerlot_proto::v1::ChangeReason;
+    use tokio_stream::StreamExt;
+    use tonic::Code;
+
+    use super::*;
+    use crate::api::testing::{Publisher, record, tags};
+
+    async fn next_event(stream: &mut BoxStream<WatchPeersResponse>) -> Event {
+        stream.next().await.unwrap().unwrap().event.unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_watch_gives_a_snapshot_then_changes_with_their_reasons() {
+        let node = Publisher::new();
+        node.publish(ChangeKind::Added, record(1, &[]));
+        let mut stream = watch(node.handle.clone());
+        let Event::Snapshot(snapshot) = next_event(&mut stream).await else {
+            panic!("expected a snapshot");
+        };
+        assert_eq!((snapshot.peers.len(), snapshot.lagged), (1, false));
+
+        node.publish(ChangeKind::Rotated, record(1, &[]));
+        let Event::Change(change) = next_event(&mut stream).await else {
+            panic!("expected a change");
+        };
+        assert_eq!(change.reason(), ChangeReason::Rotated);
+        assert!(!change.served);
+
+        node.stop();
+        let end = stream.next().await.unwrap().unwrap_err();
+        assert_eq!(end.code(), Code::Unavailable);
+    }
+
+    #[tokio::test]
+    async fn a_slow_reader_is_told_that_it_lagged_and_starts_afresh() {
+        let node = Publisher::new();
+        let mut stream = watch(node.handle.clone());
+        next_event(&mut stream).await;
+        for n in 1..=40 {
+            node.publish(ChangeKind::Added, record(n, &[]));
+        }
+        let Event::Snapshot(snapshot) = next_event(&mut stream).await else {
+            panic!("expected a snapshot");
+        };
+        assert_eq!((snapshot.peers.len(), snapshot.lagged), (40, true));
+
+        node.publish(ChangeKind::Left, record(7, &[]));
+        let Event::Change(change) = next_event(&mut stream).await else {
+            panic!("expected a change");
+        };
+        assert_eq!(change.reason(), ChangeReason::Left);
+    }
+
+    #[tokio::test]
+    async fn samples_wait_for_a_match_and_end_at_the_limit() {
+        let node = Publisher::new();
+        node.publish(ChangeKind::Added, record(1, &[("zone", "b")]));
+        let request = StreamSamplesRequest {
+            tags: tags(&[("zone", "a")]),
+            limit: 3,
+            ..Default::default()
+        };
+        let stream = samples(node.handle.clone(), request).unwrap();
+        while node.handle.updates.receiver_count() == 0 {
+            tokio::task::yield_now().await;
+        }
+        node.publish(ChangeKind::Added, record(2, &[("zone", "a")]));
+
+        let names = stream.map(|sample| sample.unwrap().peer.unwrap().name);
+        assert_eq!(names.collect::<Vec<_>>().await, ["node-2"; 3]);
+    }
+}

@@ -1,0 +1,127 @@
+//! The command line: one variant for each command, and one file for each that needs it.
+
+mod admin;
+pub mod connect;
+mod manual;
+pub mod output;
+mod peers;
+mod status;
+mod watch;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
+
+use crate::testnet;
+
+/// Random live peers for local applications, chosen fairly even when some members lie.
+#[derive(Parser)]
+#[command(
+    name = "peerlot",
+    version,
+    after_help = "New here? `peerlot testnet` starts a small cluster on this machine."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a throwaway cluster of real daemons on loopback
+    Testnet(testnet::Args),
+    /// Draw distinct live peers at random, never the node itself
+    Peers(peers::PeersArgs),
+    /// List every peer that a draw could return now
+    Members(peers::MembersArgs),
+    /// Show whether the node is well, and why not
+    Status(status::Args),
+    /// Follow the peers as they come, change and go
+    Watch(watch::Args),
+    /// Have the node contact another, and merge with its cluster
+    Join(admin::JoinArgs),
+    /// Have the node tell the cluster that it is leaving, and exit
+    Leave(connect::Daemon),
+    /// Show or change the node's tags
+    Tags(admin::TagsArgs),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manpages { dir: PathBuf },
+    /// Run another command, which ends when its parent does
+    #[command(hide = true)]
+    Tethered(testnet::tether::Args),
+}
+
+impl Cli {
+    pub fn run(self) -> Result<()> {
+        match self.command {
+            Command::Testnet(args) => block_on(testnet::run(args)),
+            Command::Peers(args) => block_on(peers::draw(args)),
+            Command::Members(args) => block_on(peers::list(args)),
+            Command::Status(args) => block_on(status::run(args)),
+            Command::Watch(args) => block_on(watch::run(args)),
+            Command::Join(args) => block_on(admin::join(args)),
+            Command::Leave(daemon) => block_on(admin::leave(daemon)),
+            Command::Tags(args) => block_on(admin::tags(args)),
+            Command::Completions { shell } => manual::print_completions(shell),
+            Command::Manpages { dir } => manual::write_pages(&dir),
+            Command::Tethered(args) => testnet::tether::run(args),
+        }
+    }
+}
+
+/// Runs a command on the calling thread.
+pub fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("cannot start the async runtime")?
+        .block_on(command)
+}
+
+/// Parses a `KEY=VALUE` argument.
+pub fn parse_tag(text: &str) -> Result<(String, String), &'static str> {
+    match text.split_once('=') {
+        Some((key, value)) if !key.is_empty() => Ok((key.to_owned(), value.to_owned())),
+        _ => Err("expected KEY=VALUE, such as zone=a"),
+    }
+}
+
+/// Gathers tag arguments. A key given two values is wrong usage, as either choice would be a guess.
+pub fn collect_tags(pairs: Vec<(String, String)>) -> peerlot_client::Tags {
+    let mut tags = peerlot_client::Tags::new();
+    for (key, value) in pairs {
+        if tags.get(&key).is_some_and(|earlier| *earlier != value) {
+            let message = format!("the tag {key:?} is given two different values\n");
+            clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, message).exit();
+        }
+        tags.insert(key, value);
+    }
+    tags
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_commands_are_consistently_defined() {
+        Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn a_tag_splits_at_its_first_equals_sign() {
+        assert_eq!(parse_tag("a=b=c"), Ok(("a".into(), "b=c".into())));
+        assert_eq!(parse_tag("a="), Ok(("a".into(), String::new())));
+        assert!(parse_tag("a").is_err());
+        assert!(parse_tag("=b").is_err());
+    }
+}

@@ -1,0 +1,93 @@
+//! The seam between the gossip loop and everything that serves its results.
+//!
+//! The loop publishes immutable snapshots and readers load them without a lock, so a query never
+//! waits for gossip, nor gossip for a query.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use peerlot_gossip::{Change, Counters};
+use peerlot_identity::{Record, Tags};
+use tokio::sync::{broadcast, mpsc, oneshot, watch};
+
+/// What the API and the metrics endpoint hold of a running node.
+#[derive(Clone)]
+pub struct Handle {
+    pub peers: Arc<ArcSwap<Peers>>,
+    pub status: Arc<ArcSwap<Status>>,
+    /// Subscribe first, then load `peers`, and skip updates that the snapshot already includes.
+    pub updates: broadcast::Sender<Arc<Update>>,
+    pub commands: mpsc::Sender<Command>,
+    /// Turns true when the node has left, so that servers end their streams.
+    pub stopping: watch::Receiver<bool>,
+}
+
+/// Every peer that a draw could return.
+#[derive(Default)]
+pub struct Peers {
+    pub version: u64,
+    pub records: Vec<Arc<Record>>,
+}
+
+/// The changes that led to one version of [`Peers`].
+pub struct Update {
+    pub version: u64,
+    pub changes: Vec<Change>,
+}
+
+/// Facts about the node, published at least once a round.
+pub struct Status {
+    /// The node's own record, which holds its certificate.
+    pub record: Arc<Record>,
+    pub uptime: Duration,
+    pub strategy: &'static str,
+    pub memory: usize,
+    /// Peers kept out of draws because they missed a probe.
+    pub withheld: usize,
+    /// Estimated members, this node included.
+    pub population: usize,
+    pub links: usize,
+    pub seeds: usize,
+    /// Why the last attempt on each seed failed; cleared when the seed answers.
+    pub seed_errors: BTreeMap<String, String>,
+    /// When each trusted authority stops being valid, in Unix seconds, soonest first.
+    pub authority_expiries: Vec<u64>,
+    /// Why the state file cannot be written, while that lasts.
+    pub state_error: Option<String>,
+    /// Why the last reload was refused; cleared by a good one.
+    pub reload_error: Option<String>,
+    /// Where another process answers with this node's key.
+    pub clone_at: Option<SocketAddr>,
+    pub revoked: bool,
+    pub revocations: usize,
+    pub divergence_bits: f64,
+    pub alarm: bool,
+    pub counters: Counters,
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+}
+
+/// A request that the gossip loop carries out. An error is a sentence for the caller.
+pub enum Command {
+    /// Answers with the tags now in force.
+    SetTags {
+        set: Tags,
+        remove: Vec<String>,
+        done: oneshot::Sender<Result<Tags, String>>,
+    },
+    /// Answers with the record of the first node reached at `host[:port]`.
+    Join {
+        address: String,
+        done: oneshot::Sender<Result<Arc<Record>, String>>,
+    },
+    /// Takes a signed revocation, as `Revocation::bytes` gives it, and spreads it.
+    Revoke {
+        revocation: Vec<u8>,
+        done: oneshot::Sender<Result<(), String>>,
+    },
+    /// Answers once the leave is on its way; the daemon then exits.
+    Leave { done: oneshot::Sender<()> },
+}

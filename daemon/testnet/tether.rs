@@ -1,0 +1,30 @@
+//! Tying a daemon's life to that of the process that started it.
+//!
+//! A parent that is killed outright cannot stop its children. So each child first asks the kernel
+//! for a SIGTERM on its parent's death, and then becomes the real command; the request survives
+//! `exec`. Asking between `fork` and `exec` instead would take unsafe code.
+
+use std::env;
+use std::ffi::OsString;
+use std::os::unix::process::{CommandExt, parent_id};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The process id of the parent
+    parent: u32,
+
+    /// The peerlot command to run, with its arguments
+    #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+    command: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    #[cfg(target_os = "linux")]
+    rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM))?;
+    ensure!(parent_id() == args.parent, "the parent has already gone");
+    let error = Command::new(env::current_exe()?).args(args.command).exec();
+    Err(error).context("cannot start the command")
+}
