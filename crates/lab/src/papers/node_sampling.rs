@@ -57,7 +57,8 @@ pub fn run(args: &Args, seed: u64) -> Result<()> {
     save("6", &frequencies::over_time(rng))?;
     save("7", &frequencies::by_id(rng))?;
     save("8-9", &gains::by_stream(trials, rng))?;
-    save("10-11", &gains::by_memory_and_liars(trials, rng))?;
+    save("10", &gains::by_memory(trials, rng))?;
+    save("11", &[gains::by_liars(trials, rng)])?;
     if traces.is_empty() {
         eprintln!("Figure 12 is left out: name one or more id files to draw it");
         return Ok(());

@@ -16,6 +16,7 @@ const MAX_COUNTERS: usize = 1 << 26;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// The sampler to run
     #[arg(long, value_enum, default_value_t = Kind::Default)]
     sampler: Kind,
     /// The most ids held, the paper's c

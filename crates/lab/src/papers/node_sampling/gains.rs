@@ -82,28 +82,29 @@ pub fn by_stream(trials: usize, rng: &mut Random) -> [Panel; 2] {
     ]
 }
 
-/// Figures 10 and 11.
-pub fn by_memory_and_liars(trials: usize, rng: &mut Random) -> [Panel; 3] {
+/// Figure 10.
+pub fn by_memory(trials: usize, rng: &mut Random) -> [Panel; 2] {
     let memories = [10, 30, 100, 300, 700, 1000];
-    let liars = [5, 10, 20, 50, 100, 200, 400];
-    let ten_a = ("Figure 10a: peak attack", "memory");
-    let ten_b = ("Figure 10b: targeted and flooding attack", "memory");
-    let eleven = (
-        "Figure 11: half of the stream is malicious",
-        "malicious ids",
-    );
+    let peak = ("Figure 10a: peak attack", "memory");
+    let flood = ("Figure 10b: targeted and flooding attack", "memory");
     [
-        sweep(ten_a, &memories, trials, rng, |memory, rng| {
+        sweep(peak, &memories, trials, rng, |memory, rng| {
             (zipf_peak(LENGTH, POPULATION, rng), sizes(memory, 10, 17))
         }),
-        sweep(ten_b, &memories, trials, rng, |memory, rng| {
+        sweep(flood, &memories, trials, rng, |memory, rng| {
             (poisson_flood(LENGTH, rng), sizes(memory, 10, 17))
         }),
-        sweep(eleven, &liars, trials, rng, |liars, rng| {
-            let attack = streams::uniform(LENGTH / 2, liars as u64, rng);
-            (among_honest(attack, POPULATION, rng), sizes(50, 50, 10))
-        }),
     ]
+}
+
+/// Figure 11.
+pub fn by_liars(trials: usize, rng: &mut Random) -> Panel {
+    let liars = [5, 10, 20, 50, 100, 200, 400];
+    let names = ("Figure 11: half of the stream is malicious", "malicious ids");
+    sweep(names, &liars, trials, rng, |liars, rng| {
+        let attack = streams::uniform(LENGTH / 2, liars as u64, rng);
+        (among_honest(attack, POPULATION, rng), sizes(50, 50, 10))
+    })
 }
 
 /// Figure 12, with a memory and a sketch width that are a share of each trace's distinct ids.
