@@ -21,7 +21,7 @@ mod testing;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub use limits::MAX_COUNT;
+pub use limits::{MAX_COUNT, MAX_R};
 pub use listen::{Listeners, Server, accepted};
 pub use socket::MAX_SOCKET_PATH;
 pub use stats::{Refusal, Stats};

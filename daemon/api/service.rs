@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status};
 
-use super::draw::{self, Filter};
+use super::draw::{Draws, Filter};
 use super::limits::{Caller, MAX_ADDRESS_BYTES, MAX_TAGS};
 use super::stats::Stats;
 use super::{convert, status, streams};
@@ -24,11 +24,16 @@ type Answer<T> = Result<Response<T>, Status>;
 pub struct Api {
     handle: Handle,
     stats: Arc<Stats>,
+    draws: Draws,
 }
 
 impl Api {
     pub fn new(handle: Handle, stats: Arc<Stats>) -> Self {
-        Self { handle, stats }
+        Self {
+            handle,
+            stats,
+            draws: Draws::default(),
+        }
     }
 
     /// Has the gossip loop carry out a command, and waits for the outcome.
@@ -62,8 +67,9 @@ impl PeerService for Api {
     type WatchPeersStream = BoxStream<WatchPeersResponse>;
 
     async fn get_peers(&self, request: Request<GetPeersRequest>) -> Answer<GetPeersResponse> {
-        let peers = self.handle.peers.load();
-        draw::answer(&peers.records, request.into_inner(), &mut rand::rng()).map(Response::new)
+        let (peers, rng) = (self.handle.peers.load(), &mut rand::rng());
+        let drawn = self.draws.answer(&peers, request.into_inner(), rng);
+        drawn.map(Response::new)
     }
 
     async fn stream_samples(

@@ -16,7 +16,7 @@ use tonic::Status;
 use tonic::codegen::BoxStream;
 
 use super::convert;
-use super::draw::{self, Filter};
+use super::draw::Filter;
 use super::listen::raised;
 use crate::handle::Handle;
 
@@ -118,8 +118,8 @@ async fn next_sample(handle: &Handle, filter: &Filter) -> StreamSamplesResponse 
     loop {
         let peer = {
             let held = handle.peers.load();
-            let drawn = draw::uniform(&held.records, filter, 1, &mut rand::rng());
-            drawn.first().map(|record| convert::peer(record))
+            let drawn = filter.pick(&held.records, &mut rand::rng());
+            drawn.map(convert::peer)
         };
         if peer.is_some() {
             return StreamSamplesResponse { peer };

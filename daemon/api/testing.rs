@@ -20,13 +20,18 @@ pub fn tags(pairs: &[(&str, &str)]) -> Tags {
 
 /// The record of `node-N`.
 pub fn record(n: u8, pairs: &[(&str, &str)]) -> Arc<Record> {
+    certified_record(n, &[], pairs)
+}
+
+/// The record of `node-N`, whose certificate has the tags `fixed`.
+pub fn certified_record(n: u8, fixed: &[(&str, &str)], pairs: &[(&str, &str)]) -> Arc<Record> {
     let key = NodeKey::from_seed([n; 32]);
     let enrolment = Enrolment {
         node: key.id(),
         name: format!("node-{n}"),
         not_before: CERTIFICATE_START,
         not_after: CERTIFICATE_END,
-        tags: Tags::new(),
+        tags: tags(fixed),
     };
     let certificate = AuthorityKey::from_seed([255; 32]).issue(&enrolment);
     let claims = Claims {

@@ -1,12 +1,17 @@
 //! `peerlot peers` and `peerlot members`.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
+use clap::error::ErrorKind;
+use peerlot_client::proto::{DrawMethod, DrawStep, GetPeersResponse, Weighing};
 use peerlot_client::{Draw, Peer};
+use serde::Serialize;
 
 use super::connect::Daemon;
 use super::output::{self, PeerJson};
 use super::{collect_tags, parse_tag};
-use crate::api::MAX_COUNT;
+use crate::api::{MAX_COUNT, MAX_R};
 
 #[derive(clap::Args)]
 pub struct PeersArgs {
@@ -27,12 +32,76 @@ pub struct PeersArgs {
     #[arg(long, value_name = "ID")]
     exclude: Vec<String>,
 
+    /// Read only the tags that certificates fix, for --tag, --weight and --spread
+    #[arg(long)]
+    certified: bool,
+
     /// Print a JSON array
     #[arg(long)]
     json: bool,
 
     #[command(flatten)]
     daemon: Daemon,
+
+    #[command(flatten)]
+    design: Design,
+}
+
+#[derive(clap::Args)]
+#[command(
+    next_help_heading = "Weights and spread",
+    group = clap::ArgGroup::new("weights").multiple(true)
+)]
+struct Design {
+    /// Include each peer in proportion to the number in this tag
+    #[arg(long, value_name = "TAG", group = "weights", value_parser = parse_key)]
+    weight: Option<String>,
+
+    /// Your own weight for the peer with this full id; may be repeated
+    #[arg(long, value_name = "ID=WEIGHT", group = "weights", value_parser = parse_peer_weight)]
+    peer_weight: Vec<(String, f64)>,
+
+    /// The most that any weight counts for, or inf [default: 4 times the median, on self-declared
+    /// weights only]
+    #[arg(long, value_name = "WEIGHT", requires = "weights", value_parser = parse_cap)]
+    cap: Option<f64>,
+
+    /// The weight of peers without a usable one [default: 0, so they are never drawn]
+    #[arg(long, value_name = "WEIGHT", requires = "weights", value_parser = parse_weight)]
+    default_weight: Option<f64>,
+
+    /// Spread the draw over this tag's values; no peer's chance changes
+    #[arg(long, value_name = "TAG", value_parser = parse_key)]
+    spread: Option<String>,
+
+    /// Decides which peers come together [default: random-pivotal]
+    #[arg(long)]
+    method: Option<Method>,
+
+    /// How peers compete in multivotal and generalised-fuller [default: brewer]
+    #[arg(long)]
+    step: Option<Step>,
+
+    /// How many compete at a time in those two methods [default: 4]
+    #[arg(short, long, value_parser = clap::value_parser!(u32).range(2..=i64::from(MAX_R)))]
+    r: Option<u32>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Method {
+    RandomPivotal,
+    OrderedPivotal,
+    Fuller,
+    Multivotal,
+    #[value(alias = "generalized-fuller")]
+    GeneralisedFuller,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Step {
+    Brewer,
+    ComplementaryBrewer,
+    RandomDirection,
 }
 
 #[derive(clap::Args)]
@@ -49,6 +118,13 @@ pub struct MembersArgs {
     daemon: Daemon,
 }
 
+#[derive(Serialize)]
+struct DrawnJson<'a> {
+    #[serde(flatten)]
+    peer: PeerJson<'a>,
+    inclusion_probability: f64,
+}
+
 pub async fn draw(args: PeersArgs) -> Result<()> {
     let mut draw = Draw::new(args.count);
     for (key, value) in collect_tags(args.tags) {
@@ -57,23 +133,147 @@ pub async fn draw(args: PeersArgs) -> Result<()> {
     for id in args.exclude {
         draw = draw.exclude(id);
     }
+    if args.certified {
+        draw = draw.certified_only();
+    }
+    let draw = args.design.apply(draw);
     let drawn = args.daemon.connect().await?.draw(draw).await?;
-    print(&drawn.peers, args.json)
+    if let Some(weighing) = &drawn.weighing {
+        args.design.explain(weighing);
+    }
+    if args.json {
+        let json = with_chances(&drawn).map(|(peer, chance)| DrawnJson {
+            peer: peer.into(),
+            inclusion_probability: chance,
+        });
+        output::print_json(&json.collect::<Vec<_>>())
+    } else if drawn.weighing.is_some() {
+        print_weighted(&drawn)
+    } else {
+        print_table(&drawn.peers)
+    }
 }
 
 pub async fn list(args: MembersArgs) -> Result<()> {
     let tags = collect_tags(args.tags);
     let peers = args.daemon.connect().await?.members_with(tags).await?;
-    print(&peers, args.json)
+    if args.json {
+        output::print_json(&peers.iter().map(PeerJson::from).collect::<Vec<_>>())
+    } else {
+        print_table(&peers)
+    }
 }
 
-fn print(peers: &[Peer], json: bool) -> Result<()> {
-    if json {
-        output::print_json(&peers.iter().map(PeerJson::from).collect::<Vec<_>>())
-    } else if peers.is_empty() {
-        output::remark("no live peer matches; `peerlot status` says whether the node has any");
-        Ok(())
-    } else {
-        output::print(&output::peer_table(peers))
+impl Design {
+    fn apply(&self, mut draw: Draw) -> Draw {
+        let takes_r = matches!(
+            self.method,
+            Some(Method::Multivotal | Method::GeneralisedFuller)
+        );
+        if !takes_r && (self.step.is_some() || self.r.is_some()) {
+            wrong_usage("--step and -r need --method multivotal or generalised-fuller");
+        }
+        let mut given = BTreeMap::new();
+        for (id, weight) in &self.peer_weight {
+            if given
+                .insert(id, weight)
+                .is_some_and(|first| first != weight)
+            {
+                wrong_usage(&format!("the peer {id:?} is given two different weights"));
+            }
+            draw = draw.weight(id, *weight);
+        }
+        if let Some(cap) = self.cap {
+            draw = draw.weight_cap(cap);
+        }
+        if let Some(r) = self.r {
+            draw = draw.r(r);
+        }
+        draw.weight_tag(self.weight.clone().unwrap_or_default())
+            .default_weight(self.default_weight.unwrap_or_default())
+            .spread_tag(self.spread.clone().unwrap_or_default())
+            .method(match self.method {
+                None => DrawMethod::Unspecified,
+                Some(Method::RandomPivotal) => DrawMethod::RandomPivotal,
+                Some(Method::OrderedPivotal) => DrawMethod::OrderedPivotal,
+                Some(Method::Fuller) => DrawMethod::Fuller,
+                Some(Method::Multivotal) => DrawMethod::Multivotal,
+                Some(Method::GeneralisedFuller) => DrawMethod::GeneralisedFuller,
+            })
+            .step(match self.step {
+                None => DrawStep::Unspecified,
+                Some(Step::Brewer) => DrawStep::Brewer,
+                Some(Step::ComplementaryBrewer) => DrawStep::ComplementaryBrewer,
+                Some(Step::RandomDirection) => DrawStep::RandomDirection,
+            })
     }
+
+    /// Tells of weights that a default changed; what the user asked for needs no remark.
+    fn explain(&self, weighing: &Weighing) {
+        let peers = |count| format!("{count} peer{}", if count == 1 { "" } else { "s" });
+        if let (None, Some(cap), 1..) = (self.cap, weighing.cap, weighing.capped) {
+            output::remark(&format!(
+                "capped the self-declared weight of {} at {cap}; --cap sets another limit",
+                peers(weighing.capped)
+            ));
+        }
+        if let (None, 1..) = (self.default_weight, weighing.unweighted) {
+            output::remark(&format!(
+                "left out {} without a usable weight; --default-weight gives them one",
+                peers(weighing.unweighted)
+            ));
+        }
+    }
+}
+
+fn wrong_usage(message: &str) -> ! {
+    clap::Error::raw(ErrorKind::ArgumentConflict, format!("{message}\n")).exit()
+}
+
+fn parse_key(text: &str) -> Result<String, &'static str> {
+    if text.is_empty() || text.contains('=') {
+        return Err("expected a tag's key alone, such as zone");
+    }
+    Ok(text.to_owned())
+}
+
+fn parse_weight(text: &str) -> Result<f64, &'static str> {
+    let weight = text.parse().ok().filter(|w| (0.0..=f64::MAX).contains(w));
+    weight.ok_or("expected a finite number, 0 or more")
+}
+
+fn parse_cap(text: &str) -> Result<f64, &'static str> {
+    let cap = text.parse().ok().filter(|&cap| cap > 0.0);
+    cap.ok_or("expected a number above 0, or inf")
+}
+
+fn parse_peer_weight(text: &str) -> Result<(String, f64), &'static str> {
+    let (id, weight) = text.split_once('=').ok_or("expected ID=WEIGHT")?;
+    Ok((id.to_owned(), parse_weight(weight)?))
+}
+
+fn with_chances(drawn: &GetPeersResponse) -> impl Iterator<Item = (&Peer, f64)> {
+    let chances = drawn.inclusion_probabilities.iter().copied();
+    drawn.peers.iter().zip(chances)
+}
+
+fn print_weighted(drawn: &GetPeersResponse) -> Result<()> {
+    if drawn.peers.is_empty() {
+        output::remark("no live peer matches and has a weight above 0");
+        return Ok(());
+    }
+    let heading = ["ID", "NAME", "ADDRESSES", "CHANCE", "TAGS"].map(String::from);
+    let rows = with_chances(drawn).map(|(peer, chance)| {
+        let [id, name, addresses, tags] = output::peer_row(peer);
+        [id, name, addresses, format!("{:.2}%", chance * 100.0), tags]
+    });
+    output::print(&output::table([heading].into_iter().chain(rows)))
+}
+
+fn print_table(peers: &[Peer]) -> Result<()> {
+    if peers.is_empty() {
+        output::remark("no live peer matches; `peerlot status` says whether the node has any");
+        return Ok(());
+    }
+    output::print(&output::peer_table(peers))
 }

@@ -100,7 +100,10 @@ pub fn by_memory(trials: usize, rng: &mut Random) -> [Panel; 2] {
 /// Figure 11.
 pub fn by_liars(trials: usize, rng: &mut Random) -> Panel {
     let liars = [5, 10, 20, 50, 100, 200, 400];
-    let names = ("Figure 11: half of the stream is malicious", "malicious ids");
+    let names = (
+        "Figure 11: half of the stream is malicious",
+        "malicious ids",
+    );
     sweep(names, &liars, trials, rng, |liars, rng| {
         let attack = streams::uniform(LENGTH / 2, liars as u64, rng);
         (among_honest(attack, POPULATION, rng), sizes(50, 50, 10))

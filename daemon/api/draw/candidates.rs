@@ -1,0 +1,117 @@
+//! The peers that a draw chooses among, with their tags already read.
+//!
+//! Looking up, parsing and sorting a thousand peers' tags costs several times the draw itself.
+//! Applications repeat a few queries, so the result is kept until the peers change.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+
+use peerlot_identity::{Record, Tags};
+
+use super::filter::has_all;
+use super::weights::Claim;
+use crate::handle::Peers;
+
+/// Queries kept. Each takes up to 24 bytes a peer, and one that was dropped is only slower.
+const CACHED_QUERIES: usize = 16;
+
+/// The parts of a request that read tags. No tag has an empty key, so that means none.
+#[derive(PartialEq)]
+pub struct Query {
+    pub tags: Tags,
+    pub weight_tag: String,
+    pub spread_tag: String,
+    pub certified_only: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Candidate {
+    /// Its place in [`Peers::records`].
+    pub index: u32,
+    /// Candidates with the same spread value have the same group.
+    pub group: u32,
+    pub claim: Claim,
+}
+
+impl Candidate {
+    pub fn record<'a>(&self, peers: &'a Peers) -> &'a Record {
+        &peers.records[self.index as usize]
+    }
+}
+
+#[derive(Default)]
+pub struct Cache {
+    peers: Weak<Peers>,
+    /// Oldest first.
+    queries: VecDeque<(Query, Arc<[Candidate]>)>,
+}
+
+impl Cache {
+    /// The peers that match, by spread value and then by id.
+    pub fn candidates(&mut self, peers: &Arc<Peers>, query: Query) -> Arc<[Candidate]> {
+        if self.peers.as_ptr() != Arc::as_ptr(peers) {
+            self.peers = Arc::downgrade(peers);
+            self.queries.clear();
+        }
+        if let Some((_, known)) = self.queries.iter().find(|(known, _)| *known == query) {
+            return Arc::clone(known);
+        }
+        if self.queries.len() == CACHED_QUERIES {
+            self.queries.pop_front();
+        }
+        let candidates = query.run(&peers.records);
+        self.queries.push_back((query, Arc::clone(&candidates)));
+        candidates
+    }
+}
+
+impl Query {
+    fn run(&self, records: &[Arc<Record>]) -> Arc<[Candidate]> {
+        let mut matching = Vec::new();
+        for (index, record) in (0..).zip(records) {
+            let fixed = record.certificate().tags();
+            let tags = if self.certified_only {
+                fixed
+            } else {
+                record.tags()
+            };
+            if has_all(tags, &self.tags) {
+                let certified = fixed.contains_key(&self.weight_tag);
+                let claim = Claim::read(tags.get(&self.weight_tag), certified);
+                matching.push((tags.get(&self.spread_tag), record.id(), index, claim));
+            }
+        }
+        matching.sort_unstable_by_key(|&(value, id, ..)| (value, id));
+        let mut candidates = Vec::with_capacity(matching.len());
+        for (group, members) in (0..).zip(matching.chunk_by(|a, b| a.0 == b.0)) {
+            let candidate = |&(_, _, index, claim)| Candidate {
+                index,
+                group,
+                claim,
+            };
+            candidates.extend(members.iter().map(candidate));
+        }
+        candidates.into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cache_reuses_recent_queries_and_keeps_only_a_few() {
+        let (mut cache, peers) = (Cache::default(), Arc::default());
+        let query = |n: usize| Query {
+            tags: Tags::new(),
+            weight_tag: n.to_string(),
+            spread_tag: String::new(),
+            certified_only: false,
+        };
+        for n in 0..100 {
+            let first = cache.candidates(&peers, query(n));
+            assert!(Arc::ptr_eq(&first, &cache.candidates(&peers, query(n))));
+            assert_eq!(cache.queries.len(), CACHED_QUERIES.min(n + 1));
+        }
+    }
+}

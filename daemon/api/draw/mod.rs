@@ -1,0 +1,158 @@
+//! GetPeers: uniform, weighted and spread draws from the peers held.
+//!
+//! Weights alone decide each peer's inclusion probability. The spread tag only groups the peers
+//! for the pivotal sampler, so a peer that invents a zone for itself gains nothing.
+
+mod candidates;
+mod filter;
+#[cfg(test)]
+mod tests;
+mod weights;
+
+use std::borrow::Cow;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use peerlot_proto::v1::{DrawMethod, DrawStep, GetPeersRequest, GetPeersResponse};
+use peerlot_sampler::pivotal::{self, Method, Sampler, Step, Unit};
+use rand::rngs::SmallRng;
+use rand::seq::{SliceRandom, index};
+use rand::{Rng, SeedableRng};
+use tonic::Status;
+
+use super::convert;
+use super::limits::{MAX_COUNT, MAX_R};
+use crate::handle::Peers;
+use candidates::{Cache, Candidate, Query};
+pub use filter::Filter;
+use weights::Weights;
+
+/// Enough that neighbours meet about two thirds as often as any other pair, and still cheap.
+const DEFAULT_R: u32 = 4;
+
+#[derive(Default)]
+pub struct Draws {
+    cache: Mutex<Cache>,
+}
+
+impl Draws {
+    /// Answers GetPeers.
+    pub fn answer(
+        &self,
+        peers: &Arc<Peers>,
+        request: GetPeersRequest,
+        rng: &mut impl Rng,
+    ) -> Result<GetPeersResponse, Status> {
+        let count = count_of(&request)?;
+        let weights = Weights::of(&request)?;
+        let method = method_of(&request)?;
+        let is_plain = weights.is_none() && method.is_none() && request.spread_tag.is_empty();
+        let Filter { tags, excluded } = Filter::new(request.tags, &request.exclude_ids)?;
+
+        let query = Query {
+            tags,
+            weight_tag: request.weight_tag,
+            spread_tag: request.spread_tag,
+            certified_only: request.certified_only,
+        };
+        let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        let matching = cache.candidates(peers, query);
+        let mut candidates = Cow::Borrowed(&*matching);
+        if !excluded.is_empty() {
+            let allowed =
+                |peer: &Candidate| excluded.binary_search(&peer.record(peers).id()).is_err();
+            candidates.to_mut().retain(allowed);
+        }
+
+        let mut response = GetPeersResponse::default();
+        let drawn = if is_plain {
+            uniform(&candidates, count, rng)
+        } else {
+            let weighed = weights.map(|weights| weights.weigh(&candidates, peers));
+            let (weights, weighing) = weighed.unzip();
+            response.weighing = weighing;
+            let weights = weights.unwrap_or_else(|| vec![1.0; candidates.len()]);
+            let method = method.unwrap_or(Method::RandomPivotal);
+            unequal(&candidates, &weights, count, method, rng)
+                .map_err(|error| Status::internal(error.to_string()))?
+        };
+        for Unit { item, probability } in drawn {
+            response.peers.push(convert::peer(item.record(peers)));
+            response.inclusion_probabilities.push(probability);
+        }
+        Ok(response)
+    }
+}
+
+/// Every subset and every order is equally likely, and the time is in proportion to `count`.
+fn uniform<'a>(
+    candidates: &'a [Candidate],
+    count: usize,
+    rng: &mut impl Rng,
+) -> Vec<Unit<&'a Candidate>> {
+    let count = count.min(candidates.len());
+    let unit = |index: usize| Unit {
+        item: &candidates[index],
+        probability: count as f64 / candidates.len() as f64,
+    };
+    let chosen = index::sample(rng, candidates.len(), count);
+    chosen.iter().map(unit).collect()
+}
+
+fn unequal<'a>(
+    candidates: &'a [Candidate],
+    weights: &[f64],
+    count: usize,
+    method: Method,
+    rng: &mut impl Rng,
+) -> Result<Vec<Unit<&'a Candidate>>, pivotal::Error> {
+    // Every candidate costs random numbers. A quick generator is safe, as each draw seeds it anew.
+    let rng = &mut SmallRng::from_rng(rng);
+    let probabilities = pivotal::inclusion_probabilities(weights, count)?;
+    let (mut sampler, mut group) = (Sampler::new(method)?, 0);
+    for (candidate, probability) in candidates.iter().zip(probabilities) {
+        if candidate.group != group {
+            group = candidate.group;
+            sampler.end_group(rng);
+        }
+        sampler.push(candidate, probability, rng)?;
+    }
+    let mut drawn = sampler.finish(rng);
+    drawn.shuffle(rng);
+    Ok(drawn)
+}
+
+fn count_of(request: &GetPeersRequest) -> Result<usize, Status> {
+    match request.count.unwrap_or(1) {
+        count @ 1..=MAX_COUNT => Ok(count as usize),
+        count => Err(Status::invalid_argument(format!(
+            "count is {count}, but must be from 1 to {MAX_COUNT}"
+        ))),
+    }
+}
+
+fn method_of(request: &GetPeersRequest) -> Result<Option<Method>, Status> {
+    let refuse = |message: String| Err(Status::invalid_argument(message));
+    let step = match DrawStep::try_from(request.step) {
+        Ok(DrawStep::Unspecified | DrawStep::Brewer) => Step::Brewer,
+        Ok(DrawStep::ComplementaryBrewer) => Step::ComplementaryBrewer,
+        Ok(DrawStep::RandomDirection) => Step::RandomDirection,
+        Err(_) => return refuse(format!("this daemon knows no step {}", request.step)),
+    };
+    let r = match request.r.unwrap_or(DEFAULT_R) {
+        r @ 2..=MAX_R => r as usize,
+        r => return refuse(format!("r is {r}, but must be from 2 to {MAX_R}")),
+    };
+    let is_tuned = request.r.is_some() || request.step() != DrawStep::Unspecified;
+    match DrawMethod::try_from(request.method) {
+        Err(_) => refuse(format!("this daemon knows no method {}", request.method)),
+        Ok(DrawMethod::Multivotal) => Ok(Some(Method::Multivotal { step, r })),
+        Ok(DrawMethod::GeneralisedFuller) => Ok(Some(Method::GeneralisedFuller { step, r })),
+        Ok(_) if is_tuned => {
+            refuse("a step or r needs the multivotal or the generalised Fuller method".into())
+        }
+        Ok(DrawMethod::Unspecified) => Ok(None),
+        Ok(DrawMethod::RandomPivotal) => Ok(Some(Method::RandomPivotal)),
+        Ok(DrawMethod::OrderedPivotal) => Ok(Some(Method::OrderedPivotal)),
+        Ok(DrawMethod::Fuller) => Ok(Some(Method::Fuller)),
+    }
+}
