@@ -5,6 +5,7 @@ pub mod connect;
 mod manual;
 pub mod output;
 mod peers;
+mod plan;
 mod status;
 mod watch;
 
@@ -45,6 +46,8 @@ enum Command {
     Leave(connect::Daemon),
     /// Show or change the node's tags
     Tags(admin::TagsArgs),
+    /// Work out the memory to set for a cluster, and what it costs
+    Plan(plan::Args),
     /// Print a completion script for a shell
     Completions {
         /// The shell to complete in
@@ -69,6 +72,7 @@ impl Cli {
             Command::Join(args) => block_on(admin::join(args)),
             Command::Leave(daemon) => block_on(admin::leave(daemon)),
             Command::Tags(args) => block_on(admin::tags(args)),
+            Command::Plan(args) => plan::run(&args),
             Command::Completions { shell } => manual::print_completions(shell),
             Command::Manpages { dir } => manual::write_pages(&dir),
             Command::Tethered(args) => testnet::tether::run(args),
