@@ -1,6 +1,10 @@
 //! The peerlot lab: the simulator, the attackers, the rivals and the papers' experiments.
 
 mod attack;
+mod alarm;
+mod divergence;
+mod estimators;
+mod game;
 mod ids;
 mod papers;
 mod plot;
@@ -33,6 +37,14 @@ enum Command {
     NodeSamplingFigures(papers::node_sampling::Args),
     /// Redraw Table 1 and Figures 1 to 3 of the pivotal paper
     PivotalFigures(papers::pivotal::Args),
+    /// Estimate how far a file of ids is from uniform, beside the exact value
+    Divergence(divergence::Args),
+    /// Compare AnKLe, mended and as printed, with the AMS and CCM estimators
+    Estimators(estimators::Args),
+    /// Play the bisection attack against samples of the classical and the robust size
+    Game(game::Args),
+    /// Count the bias alarm's false alarms, and time it under attack
+    Alarm(alarm::Args),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -43,5 +55,9 @@ fn main() -> anyhow::Result<()> {
         Command::Effort(args) => papers::effort::run(&args),
         Command::NodeSamplingFigures(args) => papers::node_sampling::run(&args, seed),
         Command::PivotalFigures(args) => papers::pivotal::run(&args, seed),
+        Command::Divergence(args) => divergence::run(&args, seed),
+        Command::Estimators(args) => estimators::run(&args, seed),
+        Command::Game(args) => game::run(&args, seed),
+        Command::Alarm(args) => alarm::run(&args, seed),
     }
 }

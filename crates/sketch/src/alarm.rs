@@ -27,14 +27,16 @@ const PANES: usize = 4;
 /// Enough to pick out the ids that come at twice the usual rate.
 const SIGHTINGS_PER_ID: f64 = 6.0;
 /// A small cluster has few ids to pool, so each must be heard more often.
-const EXTRA_SIGHTINGS: f64 = 768.0;
+const EXTRA_SIGHTINGS: f64 = 1024.0;
 /// Ends a pane even if ids never repeat; six sightings each of 2.8 million ids.
 const MAX_PANE_IDS: u64 = 1 << 24;
 /// Rounds for an honest lead to shrink e-fold, per slot of memory: 4 at a turnover of 0.25 ids a
 /// round, and one more for the time that news of a newcomer takes to spread.
 const FADE_ROUNDS_PER_SLOT: f64 = 5.0;
 /// Long enough for an honest lead to fade by more than half over two panes.
-const MIN_PANE_ROUNDS_PER_SLOT: u64 = 2;
+const MIN_PANE_FADES: f64 = 0.4;
+/// With fewer ids than this outside, the sampler slows down rather than turn them over faster.
+const MIN_SHARE_OUTSIDE: f64 = 0.125;
 /// The heaviest ids of a pane are counted from then on, even outside the hash-sample.
 const HEAVY_IDS: usize = 16;
 /// Calm verdicts in a row that clear the alarm, so that a borderline attack does not make it flap.
@@ -94,26 +96,33 @@ impl BiasAlarm {
         complete
     }
 
-    fn is_held_whole(&self) -> bool {
-        self.summary.distinct() <= self.memory as f64
+    /// The share of the cluster that a memory lacks: none where it is held whole.
+    fn share_outside(&self) -> f64 {
+        match 1.0 - self.memory as f64 / self.summary.distinct().max(1.0) {
+            ..=0.0 => 0.0,
+            outside => outside.max(MIN_SHARE_OUTSIDE),
+        }
+    }
+
+    /// The rounds in which an honest lead shrinks e-fold. The fewer ids wait outside a memory, the
+    /// sooner each gets its turn.
+    fn fade_rounds(&self) -> f64 {
+        FADE_ROUNDS_PER_SLOT * self.memory as f64 * self.share_outside()
     }
 
     fn pane_is_complete(&self) -> bool {
         let wanted = EXTRA_SIGHTINGS + SIGHTINGS_PER_ID * self.summary.distinct();
-        let can_fade = self.replies / MIN_PANE_ROUNDS_PER_SLOT >= self.memory as u64;
+        let can_fade = self.replies as f64 >= MIN_PANE_FADES * self.fade_rounds();
         let length = self.summary.length();
-        length >= MAX_PANE_IDS || (length as f64 >= wanted && (can_fade || self.is_held_whole()))
+        length >= MAX_PANE_IDS || (length as f64 >= wanted && can_fade)
     }
 
     fn finish_pane(&mut self) {
-        let slots = self.memory.max(1) as f64;
-        let sampled = !self.is_held_whole();
-        let fade_times = self.replies as f64 / (FADE_ROUNDS_PER_SLOT * slots);
         self.panes.rotate_left(1);
         self.panes[PANES - 1] = Pane {
             length: self.summary.length() as f64,
-            persistence: if sampled { (-fade_times).exp() } else { 0.0 },
-            drift: if sampled { 1.0 / slots } else { 0.0 },
+            fades: self.replies.max(1) as f64 / self.fade_rounds(),
+            drift: self.share_outside() / self.memory.max(1) as f64,
         };
         self.finished += 1;
         self.replies = 0;

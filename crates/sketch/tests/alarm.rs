@@ -66,11 +66,11 @@ fn one_loud_id_among_too_many_to_count_is_found_and_named_first() {
 fn a_lead_that_fades_as_memories_turn_over_raises_nothing() {
     let memory = 1024;
     let mut heard = 0.0;
-    // 400 members are joined by 1,600, whose share catches up over 4 rounds a slot.
+    // 800 members are joined by 3,200, whose share catches up over 3 rounds a slot.
     let raised = Listener::new(memory).hear(8, |rng| {
         heard += 1.0;
-        let lead = f64::exp(-heard / 32.0 / (4.0 * memory as f64));
-        slanted(2000, 400, 0.2 + 0.8 * lead)(rng)
+        let lead = f64::exp(-heard / 32.0 / (3.0 * memory as f64));
+        slanted(4000, 800, 0.2 + 0.8 * lead)(rng)
     });
     assert_eq!(raised, [false; 8]);
 }

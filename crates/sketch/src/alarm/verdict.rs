@@ -10,17 +10,15 @@ use super::counts::Row;
 const TOLERATED_RATIO: f64 = 1.3;
 /// The lead that must be left once an honest lead would have faded.
 const TOLERATED_LASTING_LEAD: f64 = 0.1;
-/// In standard deviations: 3 in 100,000 for each of the groups tried on a window.
-const DOUBT: f64 = 4.0;
-/// Lower, because this second test only matters while a real, honest lead is fading.
-const FADING_DOUBT: f64 = 3.0;
+/// What chance may add to either, in standard deviations.
+const DOUBT: f64 = 3.0;
 
 /// What the test needs to know of a finished pane.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Pane {
     pub length: f64,
-    /// The part of an honest lead that outlasts the pane.
-    pub persistence: f64,
+    /// How many e-folds an honest lead shrinks during the pane; infinite if there can be none.
+    pub fades: f64,
     /// The relative variance of an honest id's rate, which follows its number of holders.
     pub drift: f64,
 }
@@ -60,27 +58,29 @@ impl Group {
         // A silent pane counts as one sighting, so that every ratio is finite.
         let usual = |pane: usize| ordinary.means[pane].max(1.0 / ordinary.size);
         let ratio = |pane: usize| self.means[pane] / usual(pane);
-        // The variance of a measured ratio, if it is `ratio` and an ordinary id comes `usual` times.
-        let variance = |ratio: f64, usual: f64| {
-            let relative = |size: f64, mean: f64| (1.0 / mean + panes[last].drift) / size;
+        let fades = |from: usize| -> f64 { panes[from..].iter().map(|pane| pane.fades).sum() };
+        // The variance of a measured `ratio`, over a span in which an ordinary id comes `usual`
+        // times. Drift averages out over a span of many `fades`.
+        let variance = |ratio: f64, usual: f64, fades: f64| {
+            let drift = panes[last].drift * (2.0 / fades).min(1.0);
+            let relative = |size: f64, mean: f64| (1.0 / mean + drift) / size;
             ratio.powi(2) * (relative(self.size, ratio * usual) + relative(ordinary.size, usual))
         };
 
         let in_every_pane = (first..=last).all(|pane| ratio(pane) > TOLERATED_RATIO);
         let usual_total: f64 = (first..=last).map(usual).sum();
         let pooled = self.means[first..].iter().sum::<f64>() / usual_total;
-        let chance = DOUBT * variance(TOLERATED_RATIO, usual_total).sqrt();
+        let chance = DOUBT * variance(TOLERATED_RATIO, usual_total, fades(first)).sqrt();
         if !in_every_pane || pooled <= TOLERATED_RATIO + chance {
             return false;
         }
 
         // What fades is a lead in share, which weighs more if further joins shrank the usual share.
         let share = |pane: usize| usual(pane) / panes[pane].length;
-        let persistence = panes[first + 1..].iter().map(|pane| pane.persistence);
-        let carried = persistence.product::<f64>() * (share(first) / share(last)).max(1.0);
+        let carried = (-fades(first + 1)).exp() * (share(first) / share(last)).max(1.0);
         let honest = 1.0 + carried * (ratio(first) - 1.0) + TOLERATED_LASTING_LEAD;
         let noise =
-            variance(honest, usual(last)) + carried.powi(2) * variance(ratio(first), usual(first));
-        ratio(last) > honest + FADING_DOUBT * noise.sqrt()
+            variance(honest, usual(last), panes[last].fades) + carried.powi(2) * variance(ratio(first), usual(first), panes[first].fades);
+        ratio(last) > honest + DOUBT * noise.sqrt()
     }
 }
