@@ -12,8 +12,16 @@ use crate::pem::{self, FileKind, PemError};
 const HANDSHAKE_LABEL: &[u8] = b"peerlot handshake\0";
 
 /// A node's Ed25519 public key. Displays as 64 hexadecimal digits.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NodeId([u8; 32]);
+
+/// Half of a public key is as hard to match as the whole, and hashing is on every hot path.
+impl std::hash::Hash for NodeId {
+    #[inline]
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write_u128(u128::from_le_bytes(std::array::from_fn(|byte| self.0[byte])));
+    }
+}
 
 impl NodeId {
     /// Wraps any 32 bytes. If they are no usable key, no signature ever verifies under them.
