@@ -1,0 +1,239 @@
+//! Decides which incoming handshakes to spend memory and signatures on.
+//!
+//! Before a handshake all we know of a caller is its address, so each attempt is charged to
+//! accounts by address. An account allows so many handshakes at once, and so many failures a
+//! second. Successes cost nothing, so an honest crowd is never slowed by its own past.
+//!
+//! - Callers whose address may be forged share one small account. Once that is full they must
+//!   echo a Retry token (RFC 9000, section 8.1), so nobody can run up another's account.
+//! - A validated address pays for itself, for its network and for all newcomers. The narrower
+//!   account is the stricter, so one noisy socket does not shut out its neighbours.
+//! - An address where a member last proved its key pays for itself and into a reserve that
+//!   strangers cannot reach.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use peerlot_identity::NodeId;
+
+/// Members whose address is remembered: as many as a default sample holds.
+const MAX_MEMBERS: usize = 1024;
+/// Handshakes by one key. An honest node keeps its link, and so needs one now and then.
+const MEMBER_HANDSHAKES: Rate = Rate::new(64, 32);
+/// How often settled accounts are forgotten. The failure rates bound how many arise meanwhile.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Validation stays on until callers have paused this long. Otherwise the repeat of a packet that
+/// got a Retry could be admitted, and would start a handshake that nobody finishes.
+const VALIDATION_HOLD: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Payer {
+    Unvalidated,
+    Address(SocketAddr),
+    Network(IpAddr),
+    Newcomers,
+    Members,
+}
+
+impl Payer {
+    fn network(address: SocketAddr) -> Self {
+        Self::Network(match address.ip() {
+            // One host often has a whole /64.
+            IpAddr::V6(ip) if !ip.is_loopback() => Ipv6Addr::from(ip.to_bits() >> 64 << 64).into(),
+            ip => ip,
+        })
+    }
+
+    /// Handshakes at once, and failures. In all, 400 handshakes of about 40 KiB each.
+    fn limits(self) -> (u32, Rate) {
+        match self {
+            Self::Unvalidated => (16, Rate::new(16, 4)),
+            Self::Address(_) => (8, Rate::new(16, 4)),
+            // A testnet is hundreds of honest nodes on one loopback address.
+            Self::Network(ip) if ip.is_loopback() => (224, Rate::new(256, 64)),
+            Self::Network(_) => (64, Rate::new(64, 16)),
+            Self::Newcomers => (256, Rate::new(512, 128)),
+            Self::Members => (128, Rate::new(512, 128)),
+        }
+    }
+}
+
+/// A token bucket, kept as the time at which it will be full again.
+#[derive(Clone, Copy)]
+struct Rate {
+    burst: u32,
+    refill: Duration,
+}
+
+impl Rate {
+    const fn new(burst: u32, per_second: u64) -> Self {
+        let refill = Duration::from_nanos(1_000_000_000 / per_second);
+        Self { burst, refill }
+    }
+
+    fn is_spent(self, full_at: Instant, now: Instant) -> bool {
+        full_at.saturating_duration_since(now) > self.refill * (self.burst - 1)
+    }
+
+    fn charge(self, full_at: &mut Instant, now: Instant) {
+        *full_at = now.max(*full_at) + self.refill;
+    }
+}
+
+#[derive(Debug)]
+struct Account {
+    pending: u32,
+    full_at: Instant,
+}
+
+#[derive(Debug)]
+struct Member {
+    address: SocketAddr,
+    full_at: Instant,
+}
+
+/// An admitted handshake, to be handed back to [`Gate::finish`].
+#[derive(Debug, PartialEq)]
+pub(crate) struct Ticket {
+    address: SocketAddr,
+    payers: Vec<Payer>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Denial {
+    /// The caller must first prove its address.
+    Validate,
+    /// Too many handshakes are under way; there will soon be room.
+    Crowded,
+    /// Too many have failed lately.
+    Failing,
+}
+
+#[derive(Debug)]
+pub(crate) struct Gate {
+    accounts: HashMap<Payer, Account>,
+    /// One address a key, so that a member cannot fill the reserve from many ports.
+    members: HashMap<NodeId, Member>,
+    member_at: HashMap<SocketAddr, NodeId>,
+    swept: Instant,
+    validate_until: Instant,
+}
+
+impl Gate {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self {
+            accounts: HashMap::new(),
+            members: HashMap::new(),
+            member_at: HashMap::new(),
+            swept: now,
+            validate_until: now,
+        }
+    }
+
+    pub(crate) fn admit(
+        &mut self,
+        address: SocketAddr,
+        validated: bool,
+        now: Instant,
+    ) -> Result<Ticket, Denial> {
+        if now >= self.swept + SWEEP_INTERVAL {
+            self.swept = now;
+            let unsettled = |account: &Account| account.pending > 0 || account.full_at > now;
+            self.accounts.retain(|_, account| unsettled(account));
+        }
+        if !validated {
+            if now >= self.validate_until
+                && let Ok(ticket) = self.open(address, &[Payer::Unvalidated], now)
+            {
+                return Ok(ticket);
+            }
+            self.validate_until = now + VALIDATION_HOLD;
+            return Err(Denial::Validate);
+        }
+        let own = Payer::Address(address);
+        if self.member_at.contains_key(&address)
+            && let Ok(ticket) = self.open(address, &[own, Payer::Members], now)
+        {
+            return Ok(ticket);
+        }
+        let payers = [own, Payer::network(address), Payer::Newcomers];
+        self.open(address, &payers, now)
+    }
+
+    /// Settles a handshake in which `proven` proved its key, or nobody did, and says whether to
+    /// keep the link. A member that dials too often is charged as if it had failed.
+    pub(crate) fn finish(&mut self, ticket: Ticket, proven: Option<NodeId>, now: Instant) -> bool {
+        let welcome = proven.is_some_and(|node| {
+            let member = self.remember(node, ticket.address, now);
+            let within_rate = !MEMBER_HANDSHAKES.is_spent(member.full_at, now);
+            if within_rate {
+                MEMBER_HANDSHAKES.charge(&mut member.full_at, now);
+            }
+            within_rate
+        });
+        for payer in ticket.payers {
+            if let Some(account) = self.accounts.get_mut(&payer) {
+                account.pending -= 1;
+                if !welcome {
+                    payer.limits().1.charge(&mut account.full_at, now);
+                }
+            }
+        }
+        welcome
+    }
+
+    /// Notes that `node` answered our dial at `address`, from which it also dials.
+    pub(crate) fn dialled(&mut self, node: NodeId, address: SocketAddr, now: Instant) {
+        self.remember(node, address, now);
+    }
+
+    fn open(
+        &mut self,
+        address: SocketAddr,
+        payers: &[Payer],
+        now: Instant,
+    ) -> Result<Ticket, Denial> {
+        for payer in payers {
+            let (at_once, failures) = payer.limits();
+            match self.accounts.get(payer) {
+                Some(it) if failures.is_spent(it.full_at, now) => return Err(Denial::Failing),
+                Some(it) if it.pending >= at_once => return Err(Denial::Crowded),
+                _ => {}
+            }
+        }
+        for &payer in payers {
+            let fresh = Account {
+                pending: 0,
+                full_at: now,
+            };
+            self.accounts.entry(payer).or_insert(fresh).pending += 1;
+        }
+        let payers = payers.to_vec();
+        Ok(Ticket { address, payers })
+    }
+
+    fn remember(&mut self, node: NodeId, address: SocketAddr, now: Instant) -> &mut Member {
+        let full_at = self.forget(node).map_or(now, |old| old.full_at.max(now));
+        if self.members.len() >= MAX_MEMBERS {
+            let stalest = self.members.iter().min_by_key(|(_, it)| it.full_at);
+            if let Some((&stalest, _)) = stalest {
+                self.forget(stalest);
+            }
+        }
+        self.member_at.insert(address, node);
+        let entry = self.members.entry(node);
+        entry.or_insert(Member { address, full_at })
+    }
+
+    fn forget(&mut self, node: NodeId) -> Option<Member> {
+        let member = self.members.remove(&node)?;
+        if self.member_at.get(&member.address) == Some(&node) {
+            self.member_at.remove(&member.address);
+        }
+        Some(member)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,86 @@
+//! The task that takes incoming handshakes through the gate.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use quinn::Incoming;
+use tokio::sync::mpsc::Sender;
+
+use crate::endpoint::Shared;
+use crate::gate::{Denial, Ticket};
+use crate::socket::canonical;
+use crate::{CloseReason, Link, LinkError, Refused};
+
+/// Enough for a slow path with several losses. A caller that stalls holds its place this long.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) type Arrival = Result<Link, Refused>;
+
+/// Runs until the endpoint is closed, or every handle to it is dropped.
+pub(crate) async fn run(shared: Arc<Shared>, arrivals: Sender<Arrival>) {
+    loop {
+        let incoming = tokio::select! {
+            incoming = shared.quic.accept() => incoming,
+            () = arrivals.closed() => None,
+        };
+        let Some(incoming) = incoming else { return };
+        let address = canonical(incoming.remote_address());
+        let validated = incoming.remote_address_validated();
+        let decision = shared.gate().admit(address, validated, Instant::now());
+        match decision {
+            Ok(ticket) => {
+                tokio::spawn(greet(shared.clone(), incoming, ticket, arrivals.clone()));
+            }
+            Err(Denial::Validate) => {
+                // This fails only for a validated address, and the error refuses it when dropped.
+                let _ = incoming.retry();
+            }
+            // Silence makes an honest caller repeat its packet shortly, when there may be room.
+            Err(Denial::Crowded) => {
+                shared.overload_refusals.fetch_add(1, Relaxed);
+                incoming.ignore();
+            }
+            Err(Denial::Failing) => {
+                shared.overload_refusals.fetch_add(1, Relaxed);
+                incoming.refuse();
+            }
+        }
+        tokio::task::coop::consume_budget().await;
+    }
+}
+
+async fn greet(shared: Arc<Shared>, incoming: Incoming, ticket: Ticket, arrivals: Sender<Arrival>) {
+    let address = canonical(incoming.remote_address());
+    let examiner = shared.examiner(None);
+    let mut config = shared.server.clone();
+    config.crypto = examiner.server_config();
+    let accept = || incoming.accept_with(Arc::new(config));
+    let outcome = match shared.runtime.lease(accept) {
+        (Ok(connecting), lease) => {
+            let handshake = shared.complete(connecting, lease, &examiner, HANDSHAKE_TIMEOUT);
+            handshake.await
+        }
+        (Err(error), _) => Err(LinkError::from_quic(error)),
+    };
+    match outcome {
+        Ok(link) => {
+            // The ticket is held while we wait, so a slow reader leaves a bounded queue.
+            let place = arrivals.reserve().await;
+            let node = link.certificate().node();
+            let welcome = shared.gate().finish(ticket, Some(node), Instant::now());
+            if !welcome {
+                shared.overload_refusals.fetch_add(1, Relaxed);
+                link.close(CloseReason::Busy);
+            } else if let Ok(place) = place {
+                place.send(Ok(link));
+            }
+        }
+        Err(error) => {
+            shared.gate().finish(ticket, None, Instant::now());
+            if arrivals.try_send(Err(Refused { address, error })).is_err() {
+                shared.overload_refusals.fetch_add(1, Relaxed);
+            }
+        }
+    }
+}
