@@ -13,6 +13,8 @@ use peerlot_gossip::{Change, Counters};
 use peerlot_identity::{Record, Tags};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
+use crate::monitor::Snapshot;
+
 /// What the API and the metrics endpoint hold of a running node.
 #[derive(Clone)]
 pub struct Handle {
@@ -88,6 +90,8 @@ pub enum Command {
         revocation: Vec<u8>,
         done: oneshot::Sender<Result<(), String>>,
     },
+    /// Answers with what `Monitor::audit` gives.
+    Audit { done: oneshot::Sender<Snapshot> },
     /// Answers once the leave is on its way; the daemon then exits.
     Leave { done: oneshot::Sender<()> },
 }

@@ -4,6 +4,7 @@ mod api;
 mod cli;
 mod handle;
 mod metrics;
+mod monitor;
 mod settings;
 mod testnet;
 

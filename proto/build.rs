@@ -4,6 +4,20 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::{env, fs};
 
+/// The messages that `peerlot audit` saves as JSON and reads back.
+const SAVED_MESSAGES: [&str; 10] = [
+    "AuditAge",
+    "AuditEvidence",
+    "AuditFindings",
+    "AuditId",
+    "AuditMember",
+    "AuditRelay",
+    "AuditShare",
+    "AuditSighting",
+    "AuditSuspect",
+    "AuditTally",
+];
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=peerlot/v1");
 
@@ -19,7 +33,12 @@ fn main() -> Result<(), Box<dyn Error>> {
         out.join("descriptors.bin"),
         compiler.encode_file_descriptor_set(),
     )?;
-    tonic_prost_build::configure()
+    let mut builder = tonic_prost_build::configure();
+    for message in SAVED_MESSAGES {
+        let derive = "#[derive(serde::Serialize, serde::Deserialize)] #[serde(default)]";
+        builder = builder.message_attribute(format!(".peerlot.v1.{message}"), derive);
+    }
+    builder
         .btree_map(".")
         .build_transport(false)
         .compile_fds(compiler.file_descriptor_set())?;

@@ -3,6 +3,7 @@
 //! All of it runs on one thread of its own and reads the snapshots in `Handle`, so queries and
 //! gossip never wait for each other. A call goes `listen` → `connection` → `router` → `service`.
 
+mod audit;
 mod authority;
 mod connection;
 mod convert;

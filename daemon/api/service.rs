@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use peerlot_proto::v1::peer_service_server::PeerService;
 use peerlot_proto::v1::{
-    GetPeersRequest, GetPeersResponse, GetStatusRequest, GetStatusResponse, JoinRequest,
-    JoinResponse, LeaveRequest, LeaveResponse, ListPeersRequest, ListPeersResponse, RevokeRequest,
-    RevokeResponse, SetTagsRequest, SetTagsResponse, StreamSamplesRequest, StreamSamplesResponse,
-    WatchPeersRequest, WatchPeersResponse,
+    GetAuditRequest, GetAuditResponse, GetPeersRequest, GetPeersResponse, GetStatusRequest,
+    GetStatusResponse, JoinRequest, JoinResponse, LeaveRequest, LeaveResponse, ListPeersRequest,
+    ListPeersResponse, RevokeRequest, RevokeResponse, SetTagsRequest, SetTagsResponse,
+    StreamSamplesRequest, StreamSamplesResponse, WatchPeersRequest, WatchPeersResponse,
 };
 use tokio::sync::oneshot;
 use tonic::codegen::BoxStream;
@@ -16,7 +16,7 @@ use tonic::{Request, Response, Status};
 use super::draw::{Draws, Filter};
 use super::limits::{Caller, MAX_ADDRESS_BYTES, MAX_TAGS};
 use super::stats::Stats;
-use super::{convert, status, streams};
+use super::{audit, convert, status, streams};
 use crate::handle::{Command, Handle};
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -92,6 +92,16 @@ impl PeerService for Api {
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
         Ok(Response::new(status::report(&self.handle, &self.stats)))
+    }
+
+    async fn get_audit(&self, request: Request<GetAuditRequest>) -> Answer<GetAuditResponse> {
+        let snapshot = self.ask(|done| Command::Audit { done }).await?;
+        let status = self.handle.status.load();
+        Ok(Response::new(audit::answer(
+            snapshot,
+            &status,
+            request.into_inner(),
+        )))
     }
 
     async fn set_tags(&self, request: Request<SetTagsRequest>) -> Answer<SetTagsResponse> {

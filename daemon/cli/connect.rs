@@ -9,7 +9,7 @@ use peerlot_client::{Client, DEFAULT_SOCKET, Error};
 use crate::settings::Settings;
 
 /// The flags that name a daemon.
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Daemon {
     /// The daemon's API socket [env: PEERLOT_SOCKET] [default: /run/peerlot/api.sock]
     #[arg(long, value_name = "PATH", global = true, display_order = 100)]
@@ -27,6 +27,20 @@ pub struct Daemon {
 }
 
 impl Daemon {
+    pub fn at_socket(socket: PathBuf) -> Self {
+        Self {
+            socket: Some(socket),
+            config: None,
+        }
+    }
+
+    pub fn in_config(config: PathBuf) -> Self {
+        Self {
+            socket: None,
+            config: Some(config),
+        }
+    }
+
     pub async fn connect(&self) -> Result<Client> {
         let named = self.named_socket()?;
         let socket = named.as_deref().unwrap_or(Path::new(DEFAULT_SOCKET));

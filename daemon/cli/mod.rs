@@ -1,6 +1,7 @@
 //! The command line: one variant for each command, and one file for each that needs it.
 
 mod admin;
+mod audit;
 pub mod connect;
 mod manual;
 pub mod output;
@@ -38,6 +39,8 @@ enum Command {
     Members(peers::MembersArgs),
     /// Show whether the node is well, and why not
     Status(status::Args),
+    /// Show which ids dominate the gossip, and whose keys to look into
+    Audit(audit::Args),
     /// Follow the peers as they come, change and go
     Watch(watch::Args),
     /// Have the node contact another, and merge with its cluster
@@ -68,6 +71,7 @@ impl Cli {
             Command::Peers(args) => block_on(peers::draw(args)),
             Command::Members(args) => block_on(peers::list(args)),
             Command::Status(args) => block_on(status::run(args)),
+            Command::Audit(args) => block_on(audit::run(args)),
             Command::Watch(args) => block_on(watch::run(args)),
             Command::Join(args) => block_on(admin::join(args)),
             Command::Leave(daemon) => block_on(admin::leave(daemon)),

@@ -9,8 +9,9 @@ use tonic::{Response, Status};
 
 use crate::proto::peer_service_client::PeerServiceClient;
 use crate::proto::{
-    GetPeersResponse, GetStatusRequest, GetStatusResponse, JoinRequest, LeaveRequest,
-    ListPeersRequest, RevokeRequest, SetTagsRequest, StreamSamplesRequest, WatchPeersRequest,
+    GetAuditRequest, GetAuditResponse, GetPeersResponse, GetStatusRequest, GetStatusResponse,
+    JoinRequest, LeaveRequest, ListPeersRequest, RevokeRequest, SetTagsRequest,
+    StreamSamplesRequest, WatchPeersRequest,
 };
 use crate::{Draw, Error, Event, Peer, Subscription, Tags, Target};
 
@@ -122,6 +123,14 @@ impl Client {
     /// Asks whether the node is well, and why not.
     pub async fn status(&self) -> Result<GetStatusResponse, Error> {
         self.call(self.stub().get_status(GetStatusRequest {})).await
+    }
+
+    /// Fetches the evidence about bias, with the sample that pooling several nodes' audits needs.
+    pub async fn audit(&self) -> Result<GetAuditResponse, Error> {
+        let request = GetAuditRequest {
+            include_window: true,
+        };
+        self.call(self.stub().get_audit(request)).await
     }
 
     /// Sets and removes tags in one step, and returns those now in force.

@@ -49,6 +49,8 @@ pub struct BiasAlarm {
     rng: Xoshiro256PlusPlus,
     summary: Ankle,
     replies: u64,
+    /// Fixed once the pane has enough ids, or churn would lengthen the pane and so add more churn.
+    replies_wanted: Option<f64>,
     counts: PaneCounts,
     /// The finished panes of the window, oldest first.
     panes: [Pane; PANES],
@@ -68,6 +70,7 @@ impl BiasAlarm {
             memory,
             summary: Ankle::new(rng),
             replies: 0,
+            replies_wanted: None,
             counts: PaneCounts::new(rng.next_u64()),
             panes: Default::default(),
             finished: 0,
@@ -110,11 +113,16 @@ impl BiasAlarm {
         FADE_ROUNDS_PER_SLOT * self.memory as f64 * self.share_outside()
     }
 
-    fn pane_is_complete(&self) -> bool {
+    fn pane_is_complete(&mut self) -> bool {
         let wanted = EXTRA_SIGHTINGS + SIGHTINGS_PER_ID * self.summary.distinct();
-        let can_fade = self.replies as f64 >= MIN_PANE_FADES * self.fade_rounds();
         let length = self.summary.length();
-        length >= MAX_PANE_IDS || (length as f64 >= wanted && can_fade)
+        if self.replies_wanted.is_none() && length as f64 >= wanted {
+            self.replies_wanted = Some(MIN_PANE_FADES * self.fade_rounds());
+        }
+        length >= MAX_PANE_IDS
+            || self
+                .replies_wanted
+                .is_some_and(|wanted| self.replies as f64 >= wanted)
     }
 
     fn finish_pane(&mut self) {
@@ -125,7 +133,7 @@ impl BiasAlarm {
             drift: self.share_outside() / self.memory.max(1) as f64,
         };
         self.finished += 1;
-        self.replies = 0;
+        (self.replies, self.replies_wanted) = (0, None);
         self.divergence_bits = self.summary.divergence_bits();
 
         let mut heavy = self.summary.frequent().to_vec();
