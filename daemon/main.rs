@@ -2,10 +2,13 @@
 
 mod api;
 mod cli;
+mod enrol;
 mod handle;
+mod logging;
 mod metrics;
 mod monitor;
 mod settings;
+mod state;
 mod testnet;
 
 use std::io::{self, Write};

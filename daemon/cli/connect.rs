@@ -53,7 +53,7 @@ impl Daemon {
     }
 
     /// Either flag beats either variable, which clap's own `env` cannot express.
-    fn named_socket(&self) -> Result<Option<PathBuf>> {
+    pub fn named_socket(&self) -> Result<Option<PathBuf>> {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
         let (socket, config) = match (&self.socket, &self.config) {
             (None, None) => (

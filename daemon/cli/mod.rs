@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 
-use crate::testnet;
+use crate::{enrol, testnet};
 
 /// Random live peers for local applications, chosen fairly even when some members lie.
 #[derive(Parser)]
@@ -33,6 +33,15 @@ pub struct Cli {
 enum Command {
     /// Start a throwaway cluster of real daemons on loopback
     Testnet(testnet::Args),
+    /// Make a cluster authority, and issue or revoke certificates with it
+    #[command(subcommand)]
+    Ca(enrol::ca::Command),
+    /// Make a node's key, certificate and settings in one step
+    Init(enrol::node::InitArgs),
+    /// Make a node's key and settings, and print the id for `ca issue`
+    Keygen(enrol::node::KeygenArgs),
+    /// Validate a node's settings, key and certificate, and start nothing
+    Check(enrol::check::Args),
     /// Draw distinct live peers at random, never the node itself
     Peers(peers::PeersArgs),
     /// List every peer that a draw could return now
@@ -68,6 +77,10 @@ impl Cli {
     pub fn run(self) -> Result<()> {
         match self.command {
             Command::Testnet(args) => block_on(testnet::run(args)),
+            Command::Ca(command) => enrol::ca::run(command),
+            Command::Init(args) => enrol::node::init(args),
+            Command::Keygen(args) => enrol::node::keygen(args),
+            Command::Check(args) => enrol::check::run(args),
             Command::Peers(args) => block_on(peers::draw(args)),
             Command::Members(args) => block_on(peers::list(args)),
             Command::Status(args) => block_on(status::run(args)),

@@ -1,35 +1,205 @@
-//! The daemon's settings.
+//! The daemon's settings: defaults, then a TOML file, then `PEERLOT_` variables.
+//!
+//! `config` reads both sources, but its conversions are not used: they round 2.6 to 3, take
+//! `true` for 1 and forget where a value came from. Each value is checked here, in [`keys`].
 
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+pub mod advertise;
+mod credentials;
+mod keys;
+mod seed;
+mod sources;
+mod text;
+mod value;
 
-use anyhow::Result;
-use serde::Deserialize;
+use std::env;
+use std::ffi::OsString;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{self, Path, PathBuf};
+use std::time::Duration;
 
-#[derive(Deserialize)]
+use anyhow::{Context, Result, bail, ensure};
+use peerlot_identity::{Tags, limits};
+use peerlot_sampler::Strategy;
+use socket2::{Domain, Socket, Type};
+use tracing::level_filters::LevelFilter;
+
+use crate::api::MAX_SOCKET_PATH;
+
+pub use advertise::Advertise;
+pub use credentials::load_credentials;
+pub use seed::Seed;
+use sources::{Entry, Origin};
+pub use text::read_text;
+pub use value::parse_listen;
+
+/// Where the packaged service keeps its settings.
+pub const DEFAULT_CONFIG: &str = "/etc/peerlot/peerlot.toml";
+/// The gossip port, where an address gives none.
+pub const DEFAULT_PORT: u16 = 7470;
+/// The trusted authorities, beside the settings file, unless `authority` names another file.
+pub const AUTHORITY_FILE: &str = "authority.cert";
+
+/// A file with more mistakes than this is probably not a settings file.
+const MAX_COMPLAINTS: usize = 10;
+
+/// Checked settings, with every path absolute. `docs/configuration.md` describes each.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    /// The file that they came from.
+    pub file: PathBuf,
+    pub listen: SocketAddr,
+    pub advertise: Vec<Advertise>,
+    pub seeds: Vec<Seed>,
+    pub tags: Tags,
+    pub key: PathBuf,
+    pub certificate: PathBuf,
+    /// If `None`, [`AUTHORITY_FILE`] or else the authority that came with the certificate.
+    pub authority: Option<PathBuf>,
+    pub state_dir: PathBuf,
     pub api: Api,
-    #[serde(default)]
     pub metrics: Metrics,
+    pub gossip: Gossip,
+    pub sampler: Sampler,
+    pub log: Log,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Api {
     pub socket: PathBuf,
+    /// Always a loopback address.
     pub listen: Option<SocketAddr>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Metrics {
     pub listen: Option<SocketAddr>,
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct Gossip {
+    pub interval: Duration,
+    pub batch: usize,
+    pub probe_timeout: Duration,
+    pub offload: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sampler {
+    pub memory: usize,
+    pub strategy: Strategy,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Log {
+    pub level: LevelFilter,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
 impl Settings {
-    pub fn load(path: &Path) -> Result<Self> {
-        let file = config::File::from(path).format(config::FileFormat::Toml);
-        let loaded = config::Config::builder().add_source(file).build()?;
-        let mut settings: Self = loaded.try_deserialize()?;
-        settings.api.socket = path.with_file_name("").join(settings.api.socket);
+    /// Reads `file` and this process's variables.
+    pub fn load(file: &Path) -> Result<Self> {
+        let text = read_text(file)
+            .with_context(|| format!("cannot read the settings file {}", file.display()))?;
+        Self::parse(file, &text, env::vars_os())
+    }
+
+    /// Applies `text` and then `variables` to the defaults, and reports every mistake at once.
+    fn parse(
+        file: &Path,
+        text: &str,
+        variables: impl IntoIterator<Item = (OsString, OsString)>,
+    ) -> Result<Self> {
+        let mut entries = sources::from_file(file, text)?;
+        entries.extend(sources::from_variables(variables)?);
+        let settings = Self::from_entries(file, &entries)?;
+
+        // Only the path in force matters, since a variable is the usual cure for a long one.
+        let length = settings.api.socket.as_os_str().len();
+        let last = entries.iter().rfind(|entry| entry.key() == "api.socket");
+        ensure!(
+            length <= MAX_SOCKET_PATH,
+            "{}: api.socket: {} is {length} bytes long, and a Unix socket's path can have at most \
+             {MAX_SOCKET_PATH}; choose a shorter one",
+            last.map_or(Origin::File(file.into()), |entry| entry.origin.clone()),
+            settings.api.socket.display(),
+        );
         Ok(settings)
     }
+
+    /// What `text` would set if it were in `file`, whatever the variables say.
+    pub fn of_text(file: &Path, text: &str) -> Result<Self> {
+        Self::from_entries(file, &sources::from_file(file, text)?)
+    }
+
+    fn from_entries(file: &Path, entries: &[Entry]) -> Result<Self> {
+        let mut settings = Self::defaults(path::absolute(file)?);
+        let complain = |entry: &Entry| {
+            let problem = keys::apply(&mut settings, entry).err()?;
+            let key = entry.key();
+            Some(format!(
+                "{}: {}: {problem}",
+                entry.origin,
+                key.escape_debug()
+            ))
+        };
+        let complaints = entries.iter().filter_map(complain).take(MAX_COMPLAINTS);
+        let complaints: Vec<_> = complaints.collect();
+        if !complaints.is_empty() {
+            bail!(complaints.join("\n"));
+        }
+        limits::check_tags(&settings.tags).with_context(|| format!("{}: tags", file.display()))?;
+        Ok(settings)
+    }
+
+    fn defaults(file: PathBuf) -> Self {
+        Self {
+            listen: every_address(DEFAULT_PORT),
+            advertise: Vec::new(),
+            seeds: Vec::new(),
+            tags: Tags::new(),
+            key: file.with_file_name("node.key"),
+            certificate: file.with_file_name("node.cert"),
+            authority: None,
+            state_dir: "/var/lib/peerlot".into(),
+            api: Api {
+                socket: peerlot_client::DEFAULT_SOCKET.into(),
+                listen: None,
+            },
+            metrics: Metrics { listen: None },
+            // The values at which fairness and cost were measured.
+            gossip: Gossip {
+                interval: Duration::from_secs(1),
+                batch: 32,
+                probe_timeout: Duration::from_secs(1),
+                offload: true,
+            },
+            // Holds most clusters whole, in about a megabyte.
+            sampler: Sampler {
+                memory: 1024,
+                strategy: Strategy::Default,
+            },
+            log: Log {
+                level: LevelFilter::INFO,
+                format: LogFormat::Text,
+            },
+            file,
+        }
+    }
 }
+
+/// Both families where the kernel has IPv6, so that a host with only one needs no setting.
+fn every_address(port: u16) -> SocketAddr {
+    match Socket::new(Domain::IPV6, Type::DGRAM, None) {
+        Ok(_) => (Ipv6Addr::UNSPECIFIED, port).into(),
+        Err(_) => (Ipv4Addr::UNSPECIFIED, port).into(),
+    }
+}
+
+#[cfg(test)]
+mod tests;

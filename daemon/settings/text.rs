@@ -1,0 +1,54 @@
+//! Reading a small text file, however an editor saved it.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+/// A hundred times the largest settings, key or certificate file in real use.
+const MAX_FILE_BYTES: u64 = 256 * 1024;
+
+/// The text of a file in UTF-8 or UTF-16, without a byte-order mark and with Unix line ends.
+pub fn read_text(path: &Path) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    let mut file = File::open(path)?.take(MAX_FILE_BYTES + 1);
+    if file.read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
+        let limit = MAX_FILE_BYTES / 1024;
+        return Err(invalid(format!("it is over the limit of {limit} KiB")));
+    }
+    let text = decode(&bytes)?;
+    if text.contains('\0') {
+        return Err(invalid(
+            "it is not text in UTF-8 or UTF-16; save it as UTF-8",
+        ));
+    }
+    let text = text.trim_start_matches('\u{feff}');
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn decode(bytes: &[u8]) -> io::Result<String> {
+    // These files start with ASCII, so even without a mark a zero byte gives UTF-16 away.
+    let unit: fn([u8; 2]) -> u16 = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
+        _ => return decode_utf8(bytes),
+    };
+    let (pairs, odd_byte) = bytes.as_chunks();
+    match char::decode_utf16(pairs.iter().copied().map(unit)).collect() {
+        Ok(text) if odd_byte.is_empty() => Ok(text),
+        _ => Err(invalid(
+            "it starts as UTF-16 but does not go on so; save it as UTF-8",
+        )),
+    }
+}
+
+fn decode_utf8(bytes: &[u8]) -> io::Result<String> {
+    str::from_utf8(bytes).map(String::from).map_err(|error| {
+        let before = &bytes[..error.valid_up_to()];
+        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+        invalid(format!("line {line} is not UTF-8; save it as UTF-8"))
+    })
+}
+
+fn invalid(message: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, message.into())
+}
