@@ -19,7 +19,9 @@ pub struct NodeId([u8; 32]);
 impl std::hash::Hash for NodeId {
     #[inline]
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        state.write_u128(u128::from_le_bytes(std::array::from_fn(|byte| self.0[byte])));
+        state.write_u128(u128::from_le_bytes(std::array::from_fn(|byte| {
+            self.0[byte]
+        })));
     }
 }
 

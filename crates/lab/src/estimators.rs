@@ -67,15 +67,26 @@ pub fn run(args: &Args, seed: u64) -> Result<()> {
         println!("{}", serde_json::to_string(&rows.collect::<Vec<_>>())?);
         return Ok(());
     }
-    println!("Worst error in bits over {} runs (and runs off by over 0.1 bit and 5%)", args.trials);
+    println!(
+        "Worst error in bits over {} runs (and runs off by over 0.1 bit and 5%)",
+        args.trials
+    );
     let names = ESTIMATORS.map(|(name, _)| format!("{name:>14}"));
     println!("{:<26}{:>7}{}", "stream", "exact", names.concat());
     for row in rows {
         let cells = ESTIMATORS.map(|(name, _)| {
             let score = &row.estimators[name];
-            format!("{:>14}", format!("{:.3} ({})", score.worst_error_bits, score.misses))
+            format!(
+                "{:>14}",
+                format!("{:.3} ({})", score.worst_error_bits, score.misses)
+            )
         });
-        println!("{:<26}{:>7.3}{}", row.stream, row.exact_bits, cells.concat());
+        println!(
+            "{:<26}{:>7.3}{}",
+            row.stream,
+            row.exact_bits,
+            cells.concat()
+        );
     }
     Ok(())
 }
@@ -87,7 +98,10 @@ fn synthetic(population: u64, rng: &mut StdRng) -> Vec<(String, Vec<u64>)> {
         ("zipf 1", streams::zipf(LENGTH, population, 1.0, rng)),
         ("zipf 4", streams::zipf(LENGTH, population, 4.0, rng)),
         ("poisson", streams::poisson(LENGTH, population, middle, rng)),
-        ("pascal", streams::pascal(LENGTH, population, 3, middle / 2.0, rng)),
+        (
+            "pascal",
+            streams::pascal(LENGTH, population, 3, middle / 2.0, rng),
+        ),
     ];
     streams.map(|(name, ids)| (name.to_owned(), ids)).into()
 }

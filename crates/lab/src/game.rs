@@ -7,8 +7,8 @@ mod bisection;
 
 use anyhow::Result;
 use peerlot_sampler::robust::{Bernoulli, Guarantee, Reservoir, SetSystem};
-use rand::{RngExt, SeedableRng};
 use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 
 use bisection::Bisection;
@@ -154,7 +154,11 @@ fn play(
         for step in ranks.len()..attack.length() * checkpoint / checkpoints {
             let chance = sampler.keep_chance(step);
             let kept = sampler.offer(step, rng);
-            let believed = if watches { kept } else { rng.random_bool(chance) };
+            let believed = if watches {
+                kept
+            } else {
+                rng.random_bool(chance)
+            };
             ranks.push(attack.rank(step, chance, believed, rng));
         }
         worst = worst.max(prefix_error(&ranks, sampler.steps()));

@@ -1,7 +1,7 @@
 //! The peerlot lab: the simulator, the attackers, the rivals and the papers' experiments.
 
-mod attack;
 mod alarm;
+mod attack;
 mod divergence;
 mod estimators;
 mod game;

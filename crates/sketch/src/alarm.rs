@@ -28,6 +28,8 @@ const PANES: usize = 4;
 const SIGHTINGS_PER_ID: f64 = 6.0;
 /// A small cluster has few ids to pool, so each must be heard more often.
 const EXTRA_SIGHTINGS: f64 = 1024.0;
+/// Plenty even for a single id, and spares a tiny cluster a long wait.
+const MAX_SIGHTINGS_PER_ID: f64 = 48.0;
 /// Ends a pane even if ids never repeat; six sightings each of 2.8 million ids.
 const MAX_PANE_IDS: u64 = 1 << 24;
 /// Rounds for an honest lead to shrink e-fold, per slot of memory: 4 at a turnover of 0.25 ids a
@@ -114,7 +116,9 @@ impl BiasAlarm {
     }
 
     fn pane_is_complete(&mut self) -> bool {
-        let wanted = EXTRA_SIGHTINGS + SIGHTINGS_PER_ID * self.summary.distinct();
+        let population = self.summary.distinct().max(1.0);
+        let wanted = (EXTRA_SIGHTINGS + SIGHTINGS_PER_ID * population)
+            .min(MAX_SIGHTINGS_PER_ID * population);
         let length = self.summary.length();
         if self.replies_wanted.is_none() && length as f64 >= wanted {
             self.replies_wanted = Some(MIN_PANE_FADES * self.fade_rounds());

@@ -10,14 +10,12 @@ use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_distr::{Binomial, Poisson};
 
-use super::{Attack, Setting, Watch};
+use super::{Attack, CHURN_PER_ROUND, Setting, Watch};
 
 const TURNOVER: f64 = 0.25;
 /// With fewer ids than this outside a memory, the sampler turns over more slowly.
 const MIN_SHARE_OUTSIDE: f64 = 0.125;
 const QUIET_EXCHANGE_ROUNDS: u64 = 8;
-/// 1% of the nodes are replaced every 60 rounds.
-const CHURN_PER_ROUND: f64 = 0.01 / 60.0;
 /// The mean number of panes between a mass departure and a mass join, and back.
 const PANES_PER_UPHEAVAL: f64 = 5.0;
 /// An honest run lasts this long, so that many windows are a node's first.
@@ -73,7 +71,7 @@ pub fn attacked_run(setting: &Setting, attack: Attack, rng: &mut impl Rng) -> Wa
         cluster.step(&mut watch, None);
     }
     watch.start_attack(cluster.round);
-    while !watch.is_decided() {
+    while watch.is_undecided() {
         cluster.step(&mut watch, Some(attack));
     }
     watch
@@ -82,7 +80,10 @@ pub fn attacked_run(setting: &Setting, attack: Attack, rng: &mut impl Rng) -> Wa
 impl<'a> Cluster<'a> {
     fn settled(setting: &'a Setting, liars: usize, rng: &mut impl Rng) -> Self {
         let holders = setting.memory as u64;
-        let members = (0..setting.nodes).map(|_| Member { id: rng.next_u64(), holders });
+        let members = (0..setting.nodes).map(|_| Member {
+            id: rng.next_u64(),
+            holders,
+        });
         Self {
             setting,
             members: members.collect(),
@@ -99,8 +100,15 @@ impl<'a> Cluster<'a> {
     }
 
     fn newcomer(&mut self) -> Member {
-        let holders = if self.is_held_whole() { self.setting.memory as u64 } else { 1 };
-        Member { id: self.rng.next_u64(), holders }
+        let holders = if self.is_held_whole() {
+            self.setting.memory as u64
+        } else {
+            1
+        };
+        Member {
+            id: self.rng.next_u64(),
+            holders,
+        }
     }
 
     /// A fifth to four fifths of a full cluster leave at once; a depleted one fills up at once.
@@ -109,8 +117,7 @@ impl<'a> Cluster<'a> {
             self.members.shuffle(&mut self.rng);
             let staying = self.setting.nodes as f64 * self.rng.random_range(0.2..0.8);
             self.members.truncate((staying as usize).max(2));
-        }
-        else {
+        } else {
             while self.members.len() < self.setting.nodes {
                 let newcomer = self.newcomer();
                 self.members.push(newcomer);
@@ -162,7 +169,11 @@ impl<'a> Cluster<'a> {
     }
 
     fn reply(&mut self, attack: Option<Attack>, reply: &mut Vec<u64>) {
-        let count = self.setting.batch.min(self.setting.memory).min(self.members.len() - 1);
+        let count = self
+            .setting
+            .batch
+            .min(self.setting.memory)
+            .min(self.members.len() - 1);
         let share = self.liars as f64 / self.members.len() as f64;
         match attack {
             // Just enough replies of only liars' ids to take their share from f to 2f.

@@ -47,7 +47,10 @@ impl Watch {
     fn split(&self) -> [&[(u64, bool)]; 2] {
         let before = self.attack.map_or(self.verdicts.len(), |(_, panes)| panes);
         let (honest, attacked) = self.verdicts.split_at(before);
-        [honest, &attacked[..attacked.len().min((DEADLINE_WINDOWS * PANES) as usize)]]
+        [
+            honest,
+            &attacked[..attacked.len().min((DEADLINE_WINDOWS * PANES) as usize)],
+        ]
     }
 
     /// The panes and rounds from the start of the attack to the alarm, if it came in time.
@@ -58,9 +61,10 @@ impl Watch {
         Some((panes, round - start))
     }
 
-    /// Whether the attack has been noticed, or the time for that is up.
-    pub fn is_decided(&self) -> bool {
-        self.delay().is_some() || self.split()[1].len() as u64 == DEADLINE_WINDOWS * PANES
+    /// Whether an attack is on that the alarm has yet to notice, and still has time to.
+    pub fn is_undecided(&self) -> bool {
+        let has_time = (self.split()[1].len() as u64) < DEADLINE_WINDOWS * PANES;
+        self.attack.is_some() && self.delay().is_none() && has_time
     }
 }
 
@@ -76,6 +80,9 @@ pub struct Score {
     /// The longest that any of those took.
     pub slowest_windows: f64,
     pub slowest_rounds: u64,
+    /// The ids that simulated nodes heard until then, and the liars' among them.
+    pub heard_under_attack: u64,
+    pub liars_heard: u64,
 }
 
 impl Score {
@@ -83,8 +90,10 @@ impl Score {
         let honest = watch.split()[0];
         self.honest_windows += honest.len() as u64 / PANES;
         let windows = honest.chunks(PANES as usize);
-        self.false_windows += windows.filter(|panes| panes.iter().any(|pane| pane.1)).count() as u64;
-        self.attacked += u64::from(watch.is_decided());
+        self.false_windows += windows
+            .filter(|panes| panes.iter().any(|pane| pane.1))
+            .count() as u64;
+        self.attacked += u64::from(watch.attack.is_some() && !watch.is_undecided());
         if let Some((panes, rounds)) = watch.delay() {
             self.noticed_in_two_windows += 1;
             self.slowest_windows = self.slowest_windows.max(panes as f64 / PANES as f64);

@@ -15,6 +15,7 @@ use anyhow::Result;
 pub use network::{HANDSHAKE_BYTES, packet_bytes};
 pub use run::{Cluster, Outcome, Served, simulate};
 pub use scenario::{Sampler, Scenario};
+pub use world::{World, owner};
 
 #[derive(clap::Args)]
 pub struct Args {
