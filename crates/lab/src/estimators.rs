@@ -143,14 +143,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_the_printed_estimator_is_far_off_with_or_without_a_majority_id() {
+    fn the_baselines_are_sound_with_or_without_a_majority_id() {
         let rng = &mut StdRng::seed_from_u64(1);
         for stream in [
             streams::zipf(60_000, 5000, 1.0, rng),
             streams::peak(5000, 40_000, 4, rng),
         ] {
-            for (name, score) in compare(String::new(), &stream, 1, rng).estimators {
-                assert_eq!(score.worst_error_bits > 0.3, name == "printed", "{name}");
+            let row = compare(String::new(), &stream, 1, rng);
+            for name in ["mended", "ams", "ccm"] {
+                assert_eq!(row.estimators[name].misses, 0, "{name}");
             }
         }
     }
