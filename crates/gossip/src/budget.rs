@@ -42,6 +42,10 @@ impl Budget {
         self.full_at = self.full_at.max(now) + rate.every * tokens;
     }
 
+    pub fn is_full(&self, now: Duration) -> bool {
+        self.full_at <= now
+    }
+
     pub fn refund(&mut self, rate: Rate) {
         self.full_at = self.full_at.saturating_sub(rate.every);
     }

@@ -122,8 +122,9 @@ pub struct NodeSampler<K, V> {
     rate: f64,
     /// Ids removed in this generation of the sketch and the last, which it still counts.
     departed: [usize; 2],
-    /// Rounds for which the memory still counts as too small, after it last turned an id away.
-    overflowing: u64,
+    round: u64,
+    /// When a new id last found the memory full, until a window has passed.
+    overflowed: Option<u64>,
 }
 
 impl<K: Hash + Eq, V> NodeSampler<K, V> {
@@ -137,7 +138,8 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
             counts: printed.then(|| CountMin::new(config.width, config.depth)),
             rate: 0.0,
             departed: [0; 2],
-            overflowing: 0,
+            round: 0,
+ overflowed: None,
             config,
         }
     }
@@ -161,7 +163,7 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         }
         let full = self.memory.is_full();
         if full {
-            self.overflowing = paced::window_rounds(self.memory.capacity(), self.config.batch);
+            self.overflowed = Some(self.round);
         }
         let admitted = match printed_chance {
             Some(chance) => !full || rng.random::<f64>() < chance,
@@ -189,7 +191,8 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         if self.last_heard.generation() != generation {
             self.departed = [0, self.departed[0]];
         }
-        self.overflowing = self.overflowing.saturating_sub(1);
+        self.round += 1;
+self.overflowed.take_if(|&mut then| self.round - then >= window);
         let depleted = self.memory.len() * 4 < self.memory.capacity() * 3;
         let outside = population - self.memory.len();
         self.rate = paced::admission_rate(self.config.turnover, outside, window, depleted);
@@ -222,7 +225,7 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
 
     /// Whether the memory seems to hold every id there is, rather than a sample.
     pub fn holds_everyone(&self) -> bool {
-        self.overflowing == 0 && self.population_fits()
+        self.overflowed.is_none() && self.population_fits()
     }
 
     /// Whether the next new id is admitted outright, because there is room for all.

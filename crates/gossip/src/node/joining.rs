@@ -92,15 +92,12 @@ impl Joining {
 impl Node {
     /// Answers `ResolveSeeds` with every address that the seeds have now, even if there is none.
     /// Returns the dials made: an address that has nothing new to offer is skipped.
-    pub fn dial_seeds(&mut self, now: Now, addresses: &[SocketAddr]) -> Vec<(SocketAddr, LinkId)> {
+    pub fn dial_seeds(&mut self, now: Now, addresses: &[SocketAddr]) -> Vec<LinkId> {
         self.now = now;
         let mut dials = Vec::new();
         for &address in addresses {
             if self.is_worth_dialling(address) {
-                dials.extend(
-                    self.dial(Purpose::Join, address, None)
-                        .map(|link| (address, link)),
-                );
+                dials.extend(self.dial(Purpose::Join, address, None));
             }
         }
         self.join_attempt_ended();
@@ -113,7 +110,8 @@ impl Node {
         self.dial(Purpose::Join, address, None)
     }
 
-    fn is_worth_dialling(&self, address: SocketAddr) -> bool {
+    /// Whether a seed at `address` is neither this node, nor a live peer, nor being dialled.
+    pub fn is_worth_dialling(&self, address: SocketAddr) -> bool {
         let owner = self.joining.seed_owners.entries.get(&address).copied();
         let is_there =
             |record: &Record| Some(record.id()) == owner || record.addresses().contains(&address);

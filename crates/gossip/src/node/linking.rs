@@ -46,7 +46,7 @@ impl Node {
         self.counters.handshakes += 1;
         if self.revocations.contains(&peer) {
             self.refuse(Refusal::Revoked);
-            self.close(link, Farewell::Revoked);
+            self.dismiss_revoked(peer);
             return;
         }
         self.send(

@@ -41,6 +41,8 @@ pub(super) struct Liveness {
     probes: BTreeMap<NodeId, Probe>,
     /// A decaying maximum of the time that pings took to be answered.
     slowest_answer: Duration,
+    /// A rising minimum of the same, which lost pings do not inflate.
+    quickest_answer: Duration,
 }
 
 struct Probe {
@@ -60,6 +62,11 @@ impl Liveness {
             .values()
             .map(|probe| probe.next_step.min(probe.deadline))
             .min()
+    }
+
+    fn note_answer_time(&mut self, taken: Duration) {
+        self.slowest_answer = (self.slowest_answer * 7 / 8).max(taken);
+        self.quickest_answer = (self.quickest_answer + taken / 8).min(taken);
     }
 
     pub fn cancel(&mut self, id: &NodeId) {
@@ -241,7 +248,7 @@ impl Node {
         };
         let retry = self.config.probe_timeout / PINGS_PER_TIMEOUT;
         // The first ping gets a round trip to itself, so a slow path does not double the traffic.
-        let first_wait = (self.liveness.slowest_answer * 3 / 2).clamp(retry, timeout / 3);
+        let first_wait = (self.liveness.quickest_answer * 2).clamp(retry, timeout / 3);
         probe.next_step = now
             + if probe.began == now {
                 first_wait
@@ -286,8 +293,7 @@ impl Node {
         if let Some(probe) = self.liveness.probes.remove(&id) {
             self.counters.probes_answered += 1;
             if probe.dials == 0 {
-                let slowest = &mut self.liveness.slowest_answer;
-                *slowest = (*slowest * 7 / 8).max(self.now.elapsed - probe.began);
+                self.liveness.note_answer_time(self.now.elapsed - probe.began);
             } else if probe.dials > 1 {
                 self.close_where(Farewell::Done, |link| {
                     link.peer == Some(id) && !link.is_up()

@@ -14,7 +14,7 @@ use crate::budget::{Bounded, Budget};
 use crate::limits::MAX_TOMBSTONES;
 use crate::{Change, ChangeKind, Config, Effect, Farewell, Refusal};
 
-/// Rounds between sweeps for tombstones that nothing can be replayed against any more.
+/// Rounds between sweeps for table entries that no longer serve a purpose.
 const SWEEP_ROUNDS: u64 = 256;
 
 pub(super) struct Members {
@@ -310,6 +310,7 @@ impl Node {
     pub(super) fn expire_members(&mut self) {
         let now = self.now.unix;
         if self.counters.rounds.is_multiple_of(SWEEP_ROUNDS) {
+ self.reports.sweep(self.now.elapsed);
             self.members
                 .tombstones
                 .entries
@@ -358,8 +359,12 @@ impl Node {
         *self.members.digest.insert(cached)
     }
 
-    /// The live peer whose id comes next after this node's, round the ring of ids.
+    /// The live peer whose id comes next after this node's, round the ring of ids. A node that holds
+    /// a sample has none: in such a cluster, someone dials each member about every round anyway.
     pub(super) fn successor(&mut self) -> Option<NodeId> {
+        if !self.members.sampler.holds_everyone() {
+            return None;
+        }
         let own = self.id();
         let cached = self.members.successor.unwrap_or_else(|| {
             let live = self

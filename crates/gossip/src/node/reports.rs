@@ -5,6 +5,7 @@
 //! probe bears it out. Liars can thus use up the allowance, but not cause more than it allows.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use peerlot_identity::NodeId;
 
@@ -42,6 +43,11 @@ impl Reports {
             overall: Default::default(),
             queued: VecDeque::new(),
         }
+    }
+
+    /// Forgets the reporters who owe nothing.
+    pub fn sweep(&mut self, now: Duration) {
+        self.reporters.entries.retain(|_, budget| !budget.is_full(now));
     }
 
     pub fn entries(&self) -> usize {

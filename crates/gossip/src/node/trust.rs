@@ -7,7 +7,7 @@ use super::Node;
 use super::exchange::digest;
 use crate::budget::Map;
 use crate::limits::MAX_REVOCATIONS;
-use crate::{ChangeKind, Farewell, LinkId, Notice, Now, Refusal};
+use crate::{ChangeKind, Farewell, LinkId, Message, Notice, Now, Refusal};
 
 pub(super) struct Revocations {
     /// Each with the fingerprint of the revoked key, so that two revocations of it count as one.
@@ -97,6 +97,16 @@ impl Node {
         self.revocations.digest = None;
     }
 
+    /// Closes the links to a revoked key, after showing it the proof so that its operator knows.
+    pub(super) fn dismiss_revoked(&mut self, id: NodeId) {
+        for link in self.links.select(|link| link.is_up() && link.peer == Some(id)) {
+            let revocations = self.revocations.by_key.get(&id).map(|(_, revocation)| revocation.clone());
+            let revocations = revocations.into_iter().collect();
+            self.send(link, Message::News { records: Vec::new(), revocations, reports: Vec::new() });
+            self.close(link, Farewell::Revoked);
+        }
+    }
+
     /// Returns whether any of them was new.
     pub(super) fn learn_revocations(
         &mut self,
@@ -114,6 +124,7 @@ impl Node {
                 continue;
             }
             self.revocations.insert(revocation.clone());
+            self.dismiss_revoked(id);
             self.remove(id, ChangeKind::Revoked, Farewell::Revoked);
             self.joining.forget(&id);
             self.spread_revocation(revocation, came_by);

@@ -122,8 +122,6 @@ impl Adversary {
                 calls.push((if self.attack == Attack::Peak { 0 } else { liar }, target));
             }
         }
-        // Each target then takes its calls in one go, which is kinder to the processor's cache.
-        calls.sort_unstable_by_key(|&(liar, target)| (target, liar));
         calls
     }
 

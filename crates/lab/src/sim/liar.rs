@@ -33,12 +33,10 @@ impl World {
     }
 
     /// A call is a link that is opened, used and closed at once.
-    pub fn make_liars_calls(&mut self, roster: &Roster, adversary: &mut Adversary) {
-        let mut previous = None;
-        for (liar, target) in adversary.calls(roster) {
+    pub fn take_calls(&mut self, target: Member, liars: Vec<Member>, roster: &Roster, adversary: &mut Adversary) {
+        for (call, liar) in liars.into_iter().enumerate() {
             // One push a round already offers the target more liars than it can admit.
-            let first_call = previous.replace(target) != Some(target);
-            let pushed = if adversary.pushes() && first_call {
+            let pushed = if adversary.pushes() && call == 0 {
                 let count = self.config.sampler.batch;
                 adversary.reply(roster, target, count, |liar| self.holds(target, liar))
             } else {

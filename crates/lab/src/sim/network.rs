@@ -50,8 +50,8 @@ pub enum Event {
 
 pub struct Network {
     pub now: Duration,
-    /// Tells the two sides of a partition apart.
-    pub split: Option<fn(Member) -> bool>,
+    /// Says whether packets from one member to another are dropped.
+    pub cut: Option<fn(Member, Member) -> bool>,
     loss: f64,
     delay: Duration,
     /// Microseconds, the order of scheduling, and a place in `events`.
@@ -66,7 +66,7 @@ impl Network {
     pub fn new(seed: u64) -> Self {
         Self {
             now: Duration::ZERO,
-            split: None,
+            cut: None,
             loss: 0.0,
             delay: Duration::from_millis(1),
             queue: BinaryHeap::new(),
@@ -116,7 +116,7 @@ impl Network {
     }
 
     pub fn loses(&mut self, from: Member, to: Member) -> bool {
-        self.split.is_some_and(|side| side(from) != side(to))
+        self.cut.is_some_and(|cut| cut(from, to))
             || (self.loss > 0.0 && self.rng.random_bool(self.loss))
     }
 }

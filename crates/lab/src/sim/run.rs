@@ -157,9 +157,9 @@ pub fn simulate(
     world.heard = observer.is_some().then(Vec::new);
     play(&mut world, scenario, seed, progress, |world, round| {
         if let [from, until] = scenario.partition[..] {
-            world.network.split = (from..until)
+            world.network.cut = (from..until)
                 .contains(&(round + 1))
-                .then_some(|member| member % 2 == 0);
+                .then_some(|from, to| from % 2 != to % 2);
         }
         if let (Some(observer), Some(heard)) = (&mut observer, &mut world.heard) {
             for (member, relay, records) in heard.drain(..) {

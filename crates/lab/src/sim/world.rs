@@ -1,6 +1,7 @@
 //! Drives real gossip nodes as the daemon does, with the network simulated and the signatures,
 //! which are real, left unchecked.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,6 +38,8 @@ pub struct World {
     /// Messages that liars have yet to answer.
     pub for_liars: Vec<(Member, LinkId, Message)>,
     liars: Member,
+    /// The member that each key was made for.
+    members: HashMap<NodeId, Member>,
     bytes: u64,
     handshakes: u64,
     rng: SmallRng,
@@ -54,6 +57,8 @@ pub struct Host {
     pub firewalled: bool,
     ends: Vec<End>,
     withheld: Vec<Member>,
+    /// The node's next deadline, and the earliest timer event in the queue.
+    deadline: Duration,
     timer: Option<Duration>,
     /// Link ids of earlier runs are below this, so that their events miss.
     link_base: u64,
@@ -103,7 +108,8 @@ impl World {
             failures: 0,
             for_liars: Vec::new(),
             liars,
-            bytes: 0,
+            members: HashMap::new(),
+ bytes: 0,
             handshakes: 0,
             rng,
         }
@@ -133,6 +139,7 @@ impl World {
                 expires: issued + self.config.record_lifetime.as_secs(),
                 ..Claims::default()
             };
+            self.members.insert(key.id(), number);
             self.hosts.push(Host {
                 record: Arc::new(
                     Record::sign(&key, &certificate, &claims).expect("the claims are valid"),
@@ -145,7 +152,8 @@ impl World {
                 firewalled: false,
                 ends: Vec::new(),
                 withheld: Vec::new(),
-                timer: None,
+                deadline: Duration::ZERO,
+timer: None,
                 link_base: 0,
             });
         }
@@ -191,33 +199,36 @@ impl World {
             self.carry_out(member, effect);
         }
         let host = &mut self.hosts[member as usize];
-        let deadline = host.node.as_ref()?.next_deadline();
-        if host.timer.is_none_or(|armed| deadline < armed) {
-            host.timer = Some(deadline);
-            self.network.schedule(deadline, member, Event::Timer);
-        }
+        host.deadline = host.node.as_ref()?.next_deadline();
+        self.arm_timer(member);
         Some(result)
     }
 
-    /// Handles the next event before `limit`, if there is one.
-    pub fn step(&mut self, limit: Duration) -> bool {
-        let Some((member, event)) = self.network.next_before(limit) else {
-            return false;
-        };
+    fn arm_timer(&mut self, member: Member) {
+        let host = &mut self.hosts[member as usize];
+        if host.timer.is_none_or(|armed| host.deadline < armed) {
+            host.timer = Some(host.deadline);
+            self.network.schedule(host.deadline, member, Event::Timer);
+        }
+    }
+
+    /// Handles the next event before `limit`, if there is one, and says whose it was.
+    pub fn step(&mut self, limit: Duration) -> Option<Member> {
+        let (member, event) = self.network.next_before(limit)?;
         let host = &mut self.hosts[member as usize];
         if host.stalled_until > self.network.now {
             self.network.schedule(host.stalled_until, member, event);
-            return true;
+            return Some(member);
         }
         let base = host.link_base;
         match event {
             Event::Timer if host.timer.is_some_and(|armed| armed <= self.network.now) => {
                 host.timer = None;
-                self.act(member, |node, now| {
-                    if node.next_deadline() <= now.elapsed {
-                        node.advance(now);
-                    }
-                });
+                if host.deadline > self.network.now {
+                    self.arm_timer(member);
+                } else {
+                    self.act(member, |node, now| node.advance(now));
+                }
             }
             Event::Dial {
                 link,
@@ -244,7 +255,7 @@ impl World {
             }
             _ => {}
         }
-        true
+        Some(member)
     }
 
     fn carry_out(&mut self, member: Member, effect: Effect) {
@@ -317,7 +328,7 @@ impl World {
     }
 
     fn count_change(&mut self, member: Member, kind: ChangeKind, record: &Record) {
-        let peer = owner(record);
+        let peer = self.members[&record.id()];
         let withheld = &mut self.hosts[member as usize].withheld;
         let was_withheld = withheld
             .iter()
@@ -536,14 +547,21 @@ impl Cluster for World {
         let host = &mut self.hosts[member as usize];
         (host.ends, host.withheld, host.timer) = (Vec::new(), Vec::new(), None);
         for record in host.node.take().iter().flat_map(|node| node.peers()) {
-            self.served.change(member, owner(record), -1);
+            self.served.change(member, self.members[&record.id()], -1);
         }
     }
 
     fn round(&mut self, roster: &Roster, adversary: &mut Adversary) {
         let end = self.network.now + self.config.interval;
-        self.make_liars_calls(roster, adversary);
-        while self.step(end) {
+        let mut callers = vec![Vec::new(); self.hosts.len()];
+        for (liar, target) in adversary.calls(roster) {
+            callers[target as usize].push(liar);
+        }
+        while let Some(member) = self.step(end) {
+            // A node takes its calls along with its first event, while it is in the processor's cache.
+            if let Some(liars) = callers.get_mut(member as usize) {
+                self.take_calls(member, std::mem::take(liars), roster, adversary);
+            }
             self.answer_as_liars(roster, adversary);
         }
     }

@@ -1,1 +1,0 @@
-//! Faults and attacks in the simulator.

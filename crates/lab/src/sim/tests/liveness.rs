@@ -1,0 +1,146 @@
+//! Who gets dropped and who does not.
+
+use std::time::Duration;
+
+use peerlot_gossip::{Message, Report};
+
+use super::super::network::address_of;
+use super::super::world::{World, owner};
+use super::{Cluster, WHOLE, cluster};
+use crate::attack::Member;
+
+/// Has `from` open a link to `to` and say something, behind its own node's back.
+fn inject(world: &mut World, from: Member, to: Member, message: Message) {
+    let certificate = world.host(from).record.certificate().clone();
+    world.act(to, |node, now| {
+        let link = node.accepted(now, address_of(from), &certificate);
+        node.receive(now, link, message);
+        node.closed(now, link, true);
+    });
+}
+
+#[test]
+fn a_killed_node_is_withheld_everywhere_within_three_timeouts_and_a_bit() {
+    let mut world = cluster(64, WHOLE);
+    world.kill(9);
+    world.expect_within(3.3, |world| world.holders(9).count() == 0);
+    world.expect_within(25.0, |world| world.failures == 63);
+    assert_eq!(world.withholdings, 63);
+}
+
+#[test]
+fn a_killed_node_leaves_every_sample_of_a_large_cluster() {
+    let mut world = cluster(200, 32);
+    world.kill(9);
+    world.expect_within(15.0, |world| world.holders(9).count() == 0);
+}
+
+#[test]
+fn loss_and_delay_get_no_live_node_withheld() {
+    let mut world = cluster(64, WHOLE);
+    world.network.set_quality(0.1, 100);
+    world.run(600.0);
+    assert_eq!((world.withholdings, world.failures), (0, 0));
+    world.kill(9);
+    world.expect_within(10.0, |world| world.holders(9).count() == 0);
+}
+
+#[test]
+fn a_partition_of_any_length_heals_within_thirty_seconds() {
+    let cuts: [fn(Member, Member) -> bool; 2] = [|from, to| from % 2 != to % 2, |from, to| (from == 3) != (to == 3)];
+    // The longest outlasts every record.
+    for (members, seconds) in [(64, 5.0), (64, 120.0), (4, 600.0), (8, 13.0 * 3600.0)] {
+        for cut in cuts {
+            let mut world = cluster(members, WHOLE);
+            // Without seeds, only the memory of lost peers can do it.
+            world.hosts.iter_mut().for_each(|host| host.seeds.clear());
+            world.network.cut = Some(cut);
+            world.run(seconds);
+            let crosses = |member| world.node(member).peers().any(|peer| cut(owner(peer), member));
+            assert!(seconds < 60.0 || !(0..members).any(crosses), "{members} members still serve across the cut");
+            world.network.cut = None;
+            world.expect_within(30.0, |world| world.all_serve_all(0..members));
+        }
+    }
+}
+
+#[test]
+fn the_sides_of_a_large_cluster_mix_again_after_a_partition() {
+    let mut world = cluster(100, 16);
+    world.network.cut = Some(|from, to| from % 2 != to % 2);
+    world.run(600.0);
+    let mixed = |world: &World| {
+        (0..100).filter(|&member| world.node(member).peers().any(|peer| owner(peer) % 2 != member % 2)).count()
+    };
+    assert_eq!(mixed(&world), 0);
+    world.network.cut = None;
+    world.expect_within(30.0, |world| mixed(world) >= 50);
+    world.expect_within(90.0, |world| mixed(world) == 100);
+}
+
+#[test]
+fn a_stalled_node_accuses_no_one_and_comes_back() {
+    for seconds in [2, 60] {
+        let mut world = cluster(16, WHOLE);
+        // Mid-probe, with the answer on its way.
+        world.network.set_quality(0.0, 100);
+        world.run(20.0);
+        let round = world.node(5).counters().rounds;
+        world.expect_within(1.1, |world| world.node(5).counters().rounds > round);
+        world.host(5).stalled_until = world.network.now + Duration::from_secs(seconds);
+        world.run(seconds as f64);
+        world.expect_throughout(30, |world| world.node(5).peers().count() == 15);
+        assert!(world.all_serve_all(0..16));
+    }
+}
+
+#[test]
+fn a_half_firewalled_node_gets_no_healthy_node_dropped() {
+    let mut world = cluster(16, WHOLE);
+    world.network.cut = Some(|from, to| from % 2 == 0 && to == 15);
+    world.expect_throughout(300, |world| world.all_serve_all(0..15));
+}
+
+#[test]
+fn false_reports_evict_no_one_and_cost_little() {
+    let mut world = cluster(32, WHOLE);
+    let before = world.handshakes();
+    for _ in 0..300 {
+        for target in 1..32 {
+            let report = |member| Report { subject: world.id(member), sequence: u64::MAX, witnessed: true };
+            let reports = (0..32).map(report).collect();
+            inject(&mut world, 0, target, Message::News { records: vec![], revocations: vec![], reports });
+        }
+        world.run(1.0);
+    }
+    assert_eq!(world.withholdings, 0);
+    assert!(world.handshakes() - before < 32 * 300, "{}", world.handshakes() - before);
+    world.kill(9);
+    world.expect_within(15.0, |world| world.holders(9).count() == 0);
+}
+
+#[test]
+fn replayed_records_bring_back_neither_the_dead_nor_the_departed() {
+    let mut world = cluster(12, WHOLE);
+    let old = vec![world.node(4).record().clone(), world.node(5).record().clone()];
+    world.act(4, |node, now| node.leave(now));
+    world.kill(4);
+    world.kill(5);
+    world.run(5.0);
+    for _ in 0..60 {
+        for target in [1, 2, 3] {
+            inject(&mut world, 0, target, Message::News { records: old.clone(), revocations: vec![], reports: vec![] });
+        }
+        world.expect_throughout(1, |world| world.holders(4).count() + world.holders(5).count() == 0);
+    }
+}
+
+#[test]
+fn records_that_were_not_asked_for_are_not_heard() {
+    let mut world = cluster(40, 8);
+    let records: Vec<_> = (2..40).map(|member| world.node(member).record().clone()).collect();
+    let heard = world.node(1).counters().ids_heard;
+    inject(&mut world, 0, 1, Message::Sample { records: records.clone(), revocations: vec![], more: false });
+    inject(&mut world, 0, 1, Message::News { records, revocations: vec![], reports: vec![] });
+    assert_eq!(world.node(1).counters().ids_heard, heard);
+}

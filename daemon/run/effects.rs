@@ -1,0 +1,167 @@
+//! Passes events into the gossip core, and carries out what it asks for.
+
+use std::io;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use peerlot_gossip::{Effect, Farewell, LinkId, Notice, Refusal};
+use peerlot_identity::NodeId;
+use peerlot_transport::{CloseReason, Link, LinkError, Refused};
+use tracing::{debug, info, warn};
+
+use super::Daemon;
+use super::commands::JoinReply;
+
+/// What the loop's tasks tell it.
+pub enum Event {
+    Incoming(Result<Link, Refused>),
+    Connected(LinkId, Link),
+    Message(LinkId, Bytes),
+    Ended(LinkId, LinkError),
+    SeedResolved(String, io::Result<Vec<SocketAddr>>),
+    JoinResolved(String, io::Result<Vec<SocketAddr>>, JoinReply),
+    Saved(Result<(), String>),
+}
+
+impl Daemon {
+    pub(super) fn handle(&mut self, event: Event) {
+        let now = self.now();
+        match event {
+            Event::Incoming(Ok(link)) => {
+                let peer = link.certificate().node();
+                if let Err(offence) = self.intake.admit_link(now, peer, self.node.counters_mut()) {
+                    link.close(CloseReason::Busy);
+                    self.log_offence(peer, link.remote(), &offence);
+                } else {
+                    let id = self.node.accepted(now, link.remote(), link.certificate());
+                    self.links.adopt(id, link, &self.events);
+                }
+            }
+            Event::Incoming(Err(Refused { address, error })) => {
+                self.node.counters_mut().refuse(Refusal::Handshake, 1);
+                if is_routine(&error) {
+                    debug!(%address, %error, "a caller gave up");
+                } else if let Some(repeats) = self.throttle.allows(now.elapsed, address.ip(), &error) {
+                    warn!(%address, repeats, "refused a caller: {error}");
+                }
+            }
+            Event::Connected(id, link) => {
+                self.node.connected(now, id, link.certificate());
+                self.links.connected(id, link);
+            }
+            Event::Message(id, bytes) => self.receive(id, bytes),
+            Event::Ended(id, error) => {
+                if matches!(error, LinkError::TooLarge { .. }) {
+                    self.node.counters_mut().refuse(Refusal::TooLarge, 1);
+                }
+                let by_peer = matches!(error, LinkError::Closed(reason) if reason != CloseReason::Leaving);
+                self.node.closed(now, id, by_peer);
+                if let Some(address) = self.links.remove(id)
+                    && !self.attempt_failed(id, &error)
+                    && !is_routine(&error)
+                    && let Some(repeats) = self.throttle.allows(now.elapsed, address.ip(), &error)
+                {
+                    warn!(%address, repeats, "lost a link: {error}");
+                }
+            }
+            Event::SeedResolved(seed, addresses) => self.dial_seed(seed, addresses),
+            Event::JoinResolved(target, addresses, reply) => self.dial_join(&target, addresses, reply),
+            Event::Saved(outcome) => {
+                self.storage.saved(now.elapsed, outcome);
+                self.publisher.touch();
+            }
+        }
+        self.carry_out_effects();
+    }
+
+    fn receive(&mut self, id: LinkId, bytes: Bytes) {
+        let Some(link) = self.links.established(id) else { return };
+        let (now, peer, address) = (self.now(), link.certificate().node(), link.remote());
+        match self.intake.open(now, peer, bytes, self.node.counters_mut()) {
+            Ok(Some(message)) => self.node.receive(now, id, message),
+            Ok(None) => {}
+            Err(offence) => {
+                self.links.close(id, CloseReason::Misbehaved);
+                self.node.closed(now, id, false);
+                self.attempt_failed(id, &format_args!("the peer broke the protocol or a limit: {offence}"));
+                self.log_offence(peer, address, &offence);
+            }
+        }
+    }
+
+    fn log_offence(&mut self, peer: NodeId, address: SocketAddr, offence: &peerlot_gossip::Offence) {
+        if let Some(repeats) = self.throttle.allows(self.started.elapsed(), address.ip(), offence) {
+            warn!(%peer, %address, repeats, "closed the link of a member that broke the protocol or a limit: {offence}");
+        }
+    }
+
+    /// Tells whoever waits on a dial that it failed, and says whether anyone did.
+    fn attempt_failed(&mut self, id: LinkId, error: &dyn std::fmt::Display) -> bool {
+        self.seed_failed(id, error) || self.join_failed(id, error)
+    }
+
+    pub(super) fn carry_out_effects(&mut self) {
+        while let Some(effect) = self.node.poll_effect() {
+            match effect {
+                Effect::Dial { link, address, expect } => {
+                    self.links.dial(link, address, expect, &self.endpoint, &self.events);
+                }
+                Effect::Send { link, message } => {
+                    let dropped = !self.links.send(link, &message);
+                    self.node.counters_mut().refuse(Refusal::SendQueue, dropped.into());
+                }
+                Effect::Close { link, farewell } => {
+                    let reason = match farewell {
+                        Farewell::Busy => CloseReason::Busy,
+                        Farewell::Revoked => CloseReason::Revoked,
+                        Farewell::Untrusted => CloseReason::Untrusted,
+                        Farewell::Misbehaved => CloseReason::Misbehaved,
+                        _ => CloseReason::Done,
+                    };
+                    self.links.close(link, reason);
+                    match farewell {
+                        Farewell::TimedOut => self.attempt_failed(link, &LinkError::TimedOut),
+                        Farewell::Revoked => self.attempt_failed(link, &"the peer's key is revoked"),
+                        _ => self.attempt_failed(link, &LinkError::ClosedHere),
+                    };
+                }
+                Effect::ResolveSeeds => self.resolve_seeds(),
+                Effect::Changed(change) => {
+                    self.storage.peers_changed();
+                    self.publisher.add(change);
+                }
+                Effect::Heard { relay, records } => self.monitor.hear(relay, &records, self.now().unix),
+                Effect::Notice(notice) => self.take_notice(notice),
+                _ => {}
+            }
+        }
+    }
+
+    fn take_notice(&mut self, notice: Notice) {
+        self.publisher.touch();
+        match notice {
+            Notice::Reached { link, record } => {
+                self.seed_answered(link, &record);
+                self.join_answered(link, record);
+            }
+            Notice::Signed => self.storage.save_soon(),
+            Notice::Revocation(id) => {
+                self.storage.save_soon();
+                info!(%id, "a key is revoked");
+            }
+            Notice::Superseded => info!("peers held a newer record from an earlier run of this node; signed a newer one still"),
+            Notice::CloneGone => info!("the other process with this node's key no longer answers"),
+            // Clones are logged with the other problems of health.
+            _ => {}
+        }
+    }
+}
+
+/// Whether a link ended in one of the ways that links do in a healthy cluster.
+fn is_routine(error: &LinkError) -> bool {
+    use CloseReason::{Busy, Done, Leaving};
+    matches!(
+        error,
+        LinkError::Closed(Done | Leaving | Busy) | LinkError::ClosedHere | LinkError::Reset | LinkError::TimedOut
+    )
+}

@@ -1,0 +1,122 @@
+//! Decides when the state is written, and writes it off the gossip loop.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use peerlot_gossip::{Node, Remembered};
+use peerlot_identity::Verifier;
+use tokio::sync::mpsc;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::timeout;
+use tracing::warn;
+
+use super::effects::Event;
+use crate::state::{State, StateStore};
+
+/// The least time between writes, each of which syncs the disk.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(200);
+/// A large cluster's sample changes all the time, and a minute-old one serves a restart as well.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+/// A hung disk must not hold up the exit.
+const LAST_WRITE_TIME: Duration = Duration::from_secs(2);
+
+pub struct Storage {
+    store: Arc<StateStore>,
+    need: Need,
+    writing: Option<JoinHandle<()>>,
+    last_write: Duration,
+    saved_peers: usize,
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Need {
+    None,
+    Eventually,
+    Soon,
+}
+
+impl Storage {
+    pub fn open(dir: &Path, verifier: &Verifier) -> Result<(Self, Remembered)> {
+        let store = StateStore::open(dir)?;
+        let State { sequence, peers, revocations: stored } = store.load()?;
+        let revocations: Vec<_> = stored.iter().filter_map(|bytes| verifier.revocation(bytes).ok()).collect();
+        if revocations.len() < stored.len() {
+            warn!(count = stored.len() - revocations.len(), "dropping revocations of an authority that is no longer trusted");
+        }
+        let storage = Self {
+            store: Arc::new(store),
+            need: Need::None,
+            writing: None,
+            last_write: Duration::ZERO,
+            saved_peers: peers.len(),
+            error: None,
+        };
+        Ok((storage, Remembered { sequence, peers, revocations }))
+    }
+
+    pub fn save_soon(&mut self) {
+        self.need = Need::Soon;
+    }
+
+    pub fn peers_changed(&mut self) {
+        if self.saved_peers == 0 {
+            self.need = Need::Soon;
+        } else if self.need == Need::None {
+            self.need = Need::Eventually;
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Duration> {
+        let pause = match self.need {
+            _ if self.writing.is_some() => return None,
+            Need::None => return None,
+            _ if self.error.is_some() => RETRY_PAUSE,
+            Need::Soon => SHORTEST_PAUSE,
+            // A young node is still learning who is there.
+            Need::Eventually => self.last_write.clamp(SHORTEST_PAUSE, LONGEST_PAUSE),
+        };
+        Some(self.last_write + pause)
+    }
+
+    pub fn save_if_due(&mut self, now: Duration, node: &Node, events: &mpsc::Sender<Event>) {
+        if self.next_deadline().is_some_and(|due| due <= now) {
+            let (store, state, events) = (self.store.clone(), state_of(node), events.clone());
+            (self.need, self.saved_peers) = (Need::None, state.peers.len());
+            self.writing = Some(spawn_blocking(move || {
+                let outcome = store.save(&state).map_err(|error| format!("{error:#}"));
+                let _ = events.blocking_send(Event::Saved(outcome));
+            }));
+        }
+    }
+
+    pub fn saved(&mut self, now: Duration, outcome: Result<(), String>) {
+        (self.writing, self.last_write, self.error) = (None, now, outcome.err());
+        if self.error.is_some() {
+            self.save_soon();
+        }
+    }
+
+    pub async fn save_last(&mut self, node: &Node) {
+        let (store, state, earlier) = (self.store.clone(), state_of(node), self.writing.take());
+        let write = async {
+            if let Some(earlier) = earlier {
+                let _ = earlier.await;
+            }
+            spawn_blocking(move || store.save(&state)).await
+        };
+        match timeout(LAST_WRITE_TIME, write).await {
+            Ok(Ok(Ok(()))) => {}
+            Ok(Ok(Err(error))) => warn!("cannot save the state: {error:#}"),
+            _ => warn!("gave up waiting for the state to be saved"),
+        }
+    }
+}
+
+fn state_of(node: &Node) -> State {
+    let Remembered { sequence, peers, revocations } = node.remembered();
+    State { sequence, peers, revocations: revocations.iter().map(|revocation| revocation.bytes().clone()).collect() }
+}
