@@ -18,6 +18,9 @@ pub enum Command {
     /// Sign a certificate for a node's id, or renew one
     Issue(IssueArgs),
     /// Bar a node's key from the cluster for good
+    ///
+    /// With --dir this signs a revocation, and hands it to a daemon if one is named. Without, it
+    /// hands a revocation file to the daemon on this host.
     Revoke(RevokeArgs),
 }
 

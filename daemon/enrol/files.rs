@@ -1,6 +1,6 @@
 //! Writing keys and certificates so that none is overwritten and none is left half made.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
@@ -63,8 +63,13 @@ impl Drop for Draft {
 /// Writes or replaces a public file in one step, so that a daemon never reloads half of it.
 pub fn replace(path: &Path, text: &str) -> Result<()> {
     let replace = || {
-        let mode = fs::metadata(path).map_or(PUBLIC, |old| old.mode());
-        stage(path, text, mode)?.persist(path)?;
+        let old = fs::metadata(path).ok();
+        let staged = stage(path, text, old.as_ref().map_or(PUBLIC, Metadata::mode))?;
+        if let Some(old) = old {
+            // Whoever could read it still can. Only root may keep another user as its owner.
+            let _ = fchown(staged.as_file(), Some(old.uid()), Some(old.gid()));
+        }
+        staged.persist(path)?;
         File::open(folder_of(path))?.sync_all()
     };
     replace().with_context(|| format!("cannot write {}", path.display()))

@@ -94,11 +94,12 @@ pub fn keygen(args: KeygenArgs) -> Result<()> {
 
     let (id, settings) = (node.key.id(), &node.settings);
     print(&id.to_string())?;
+    let file = shell_word(format!("{}.cert", node.name.replace('/', "-")));
     let advice = format!(
         "That is the node's id. Its key is {}, and stays on this host.\n\n\
          Next, where the authority is, run:\n  \
-         peerlot ca issue --dir CA --name {} --out node.cert {id}\n\
-         Copy node.cert to {}, and start the node:\n  {}",
+         peerlot ca issue --dir CA --name {} --out {file} {id}\n\
+         Copy {file} to {}, and start the node:\n  {}",
         settings.key.display(),
         shell_word(&node.name),
         settings.certificate.display(),

@@ -16,8 +16,8 @@ pub fn load_credentials(settings: &Settings) -> Result<Credentials> {
     if is_missing(path) {
         bail!(
             "this node has no certificate yet: {} does not exist. Where the authority is, run\n  \
-             peerlot ca issue --dir CA --name NAME {} --out node.cert\n\
-             and copy node.cert to that path",
+             peerlot ca issue --dir CA --name NAME --out NAME.cert {}\n\
+             and copy NAME.cert to that path",
             path.display(),
             key.id(),
         );
