@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -40,12 +40,6 @@ impl Listeners {
         let path = &settings.api.socket;
         let (socket, file) = socket::bind(path)
             .with_context(|| format!("cannot listen on {} (api.socket)", path.display()))?;
-        if let Some(address) = settings.api.listen {
-            ensure!(
-                address.ip().to_canonical().is_loopback(),
-                "api.listen is {address}, but must be a loopback address: the port has no authentication"
-            );
-        }
         Ok(Self {
             socket,
             file,

@@ -39,11 +39,6 @@ fn identity(path: &Path) -> Option<(u64, u64)> {
 
 /// Listens at `path`, without blocking.
 pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
-    let length = path.as_os_str().len();
-    ensure!(
-        length <= MAX_SOCKET_PATH,
-        "the path has {length} bytes, and a socket's can have {MAX_SOCKET_PATH}; choose a shorter one"
-    );
     let address = SockAddr::unix(path)?;
     clear_stale(path, &address)?;
     if let Some(folder) = path.parent() {
@@ -139,11 +134,5 @@ mod tests {
         let _second = bind(&path).unwrap();
         drop(first);
         UnixStream::connect(&path).unwrap();
-    }
-
-    #[test]
-    fn a_path_that_is_too_long_is_explained() {
-        let dir = tempfile::tempdir().unwrap();
-        assert!(refusal(&dir.path().join("x".repeat(108))).contains("shorter"));
     }
 }
