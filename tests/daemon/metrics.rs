@@ -1,0 +1,101 @@
+//! The Prometheus endpoint.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use peerlot_client::Draw;
+
+use crate::common::{Cluster, PATIENCE, assert_mentions, eventually, wait_until};
+
+fn request(port: SocketAddr, line: &str) -> std::io::Result<String> {
+    let mut stream = TcpStream::connect(port)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(format!("{line} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes())?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response)?;
+    Ok(response)
+}
+
+fn scrape(port: SocketAddr) -> BTreeMap<String, f64> {
+    let response = request(port, "GET /metrics").unwrap();
+    let (head, body) = response.split_once("\r\n\r\n").unwrap();
+    assert_mentions(head, &["200 OK", "version=0.0.4"]);
+    let samples = body.lines().filter(|line| !line.starts_with('#'));
+    samples
+        .map(|line| {
+            let (series, value) = line.rsplit_once(' ').unwrap();
+            let name = series.split('{').next().unwrap();
+            if name.ends_with("_total") {
+                assert_mentions(body, &[&format!("# TYPE {name} counter")]);
+            }
+            (series.to_owned(), value.parse().unwrap())
+        })
+        .collect()
+}
+
+#[tokio::test]
+async fn metrics_follow_the_node_and_gain_no_series_as_the_cluster_grows() {
+    let cluster = Cluster::new();
+    let (mut node, port) = (cluster.enrol(&[]), cluster.address());
+    node.set("PEERLOT_METRICS__LISTEN", port);
+    node.start().await;
+    node.client().peers(1).await.unwrap();
+    node.client().draw(Draw::new(0)).await.unwrap_err();
+    let alone = scrape(port);
+    assert_eq!(alone[r#"peerlot_problem{code="alone"}"#], 1.0);
+
+    let seed = node.as_seed();
+    let _others = [cluster.start(&[&seed]).await, cluster.start(&[&seed]).await];
+    let joined = eventually("the metrics show both peers", async || {
+        Some(scrape(port)).filter(|metrics| {
+            metrics["peerlot_peers_held"] == 2.0
+                && metrics["peerlot_population"] == 3.0
+                && metrics["peerlot_admissions_total"] >= 2.0
+                && metrics["peerlot_sent_bytes_total"] > 0.0
+                && metrics["peerlot_received_bytes_total"] > 0.0
+                && metrics[r#"peerlot_probes_total{result="answered"}"#] > 0.0
+        })
+    })
+    .await;
+    assert!(joined.keys().all(|series| alone.contains_key(series)));
+
+    let expires = node.status().await.certificate_expires as f64;
+    for (series, expected) in [
+        ("peerlot_healthy", 1.0),
+        ("peerlot_alarm", 0.0),
+        ("peerlot_certificate_expiry_timestamp_seconds", expires),
+        (r#"peerlot_refusals_total{reason="bad_signature"}"#, 0.0),
+        (
+            r#"peerlot_api_refusals_total{reason="invalid_request"}"#,
+            1.0,
+        ),
+        (
+            r#"peerlot_api_request_duration_seconds_count{method="GetPeers"}"#,
+            2.0,
+        ),
+    ] {
+        assert_eq!(joined.get(series), Some(&expected), "{series}");
+    }
+}
+
+#[tokio::test]
+async fn the_metrics_port_refuses_other_requests_and_recovers_from_idle_connections() {
+    let cluster = Cluster::new();
+    let (mut node, port) = (cluster.enrol(&[]), cluster.address());
+    node.set("PEERLOT_METRICS__LISTEN", port);
+    node.start().await;
+    assert_mentions(&request(port, "GET /").unwrap(), &["404", "/metrics"]);
+    assert_mentions(&request(port, "POST /metrics").unwrap(), &["405"]);
+
+    let idle: Vec<_> = (0..17).map(|_| TcpStream::connect(port).unwrap()).collect();
+    wait_until("one is refused", async || {
+        node.status().await.api_refusals["too_many_scrapes"] > 0
+    })
+    .await;
+    drop(idle);
+    wait_until("scrapes work again", async || {
+        request(port, "GET /metrics").is_ok_and(|response| response.contains("200 OK"))
+    })
+    .await;
+}
