@@ -22,8 +22,9 @@ mod testing;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+pub use health::problems;
 pub use limits::{MAX_COUNT, MAX_R};
-pub use listen::{Listeners, Server, accepted};
+pub use listen::{Listeners, accepted};
 pub use socket::MAX_SOCKET_PATH;
 pub use stats::{Refusal, Stats};
 pub use status::report;

@@ -42,6 +42,8 @@ enum Command {
     Keygen(enrol::node::KeygenArgs),
     /// Validate a node's settings, key and certificate, and start nothing
     Check(enrol::check::Args),
+    /// Run the daemon
+    Run(crate::run::Args),
     /// Draw distinct live peers at random, never the node itself
     Peers(peers::PeersArgs),
     /// List every peer that a draw could return now
@@ -81,6 +83,7 @@ impl Cli {
             Command::Init(args) => enrol::node::init(args),
             Command::Keygen(args) => enrol::node::keygen(args),
             Command::Check(args) => enrol::check::run(args),
+            Command::Run(args) => crate::run::run(args),
             Command::Peers(args) => block_on(peers::draw(args)),
             Command::Members(args) => block_on(peers::list(args)),
             Command::Status(args) => block_on(status::run(args)),

@@ -49,22 +49,33 @@ impl Daemon {
     fn set_tags(&mut self, set: Tags, remove: &[String]) -> Result<Tags, String> {
         let mut profile = self.node.profile().clone();
         let fixed = profile.certificate.tags();
-        if let Some(key) = set.keys().chain(remove).find(|key| fixed.contains_key(*key)) {
-            return Err(format!("the tag {key:?} is fixed in the certificate; only the authority can change it"));
+        if let Some(key) = set
+            .keys()
+            .chain(remove)
+            .find(|key| fixed.contains_key(*key))
+        {
+            return Err(format!(
+                "the tag {key:?} is fixed in the certificate; only the authority can change it"
+            ));
         }
         profile.tags.retain(|key, _| !remove.contains(key));
         profile.tags.extend(set);
-        self.node.set_profile(self.now(), profile).map_err(|error| error.to_string())?;
+        self.node
+            .set_profile(self.now(), profile)
+            .map_err(|error| error.to_string())?;
         Ok(self.node.record().tags().clone())
     }
 
     fn revoke(&mut self, bytes: &[u8]) -> Result<(), String> {
         let revocation = self.intake.verifier().revocation(bytes);
-        let revocation = revocation.map_err(|error| format!("the revocation is refused: {error}"))?;
+        let revocation =
+            revocation.map_err(|error| format!("the revocation is refused: {error}"))?;
         if self.node.revoke(self.now(), revocation) {
             Ok(())
         } else {
-            Err(format!("the cluster already has {MAX_REVOCATIONS} revocations; rotate the authority to start afresh"))
+            Err(format!(
+                "the cluster already has {MAX_REVOCATIONS} revocations; rotate the authority to start afresh"
+            ))
         }
     }
 
@@ -73,38 +84,69 @@ impl Daemon {
             Ok(seed) => {
                 let events = self.events.clone();
                 tokio::spawn(async move {
-                    let _ = events.send(Event::JoinResolved(seed.to_string(), seed.resolve().await, reply)).await;
+                    let _ = events
+                        .send(Event::JoinResolved(
+                            seed.to_string(),
+                            seed.resolve().await,
+                            reply,
+                        ))
+                        .await;
                 });
             }
             Err(error) => drop(reply.send(Err(format!("cannot join {address:?}: {error}")))),
         }
     }
 
-    pub(super) fn dial_join(&mut self, target: &str, resolved: io::Result<Vec<SocketAddr>>, reply: JoinReply) {
+    pub(super) fn dial_join(
+        &mut self,
+        target: &str,
+        resolved: io::Result<Vec<SocketAddr>>,
+        reply: JoinReply,
+    ) {
         let now = self.now();
         let addresses = match resolved {
             Ok(addresses) => addresses.into_iter().take(MAX_ADDRESSES),
-            Err(error) => return drop(reply.send(Err(format!("cannot look {target} up: {error}")))),
+            Err(error) => {
+                return drop(reply.send(Err(format!("cannot look {target} up: {error}"))));
+            }
         };
-        let dials: Vec<_> = addresses.filter_map(|address| self.node.join(now, address)).collect();
+        let dials: Vec<_> = addresses
+            .filter_map(|address| self.node.join(now, address))
+            .collect();
         if dials.is_empty() {
-            let _ = reply.send(Err(format!("cannot join {target} now: too many dials are under way")));
+            let _ = reply.send(Err(format!(
+                "cannot join {target} now: too many dials are under way"
+            )));
         } else {
-            self.joins.push(PendingJoin { target: target.to_owned(), dials, reply });
+            self.joins.push(PendingJoin {
+                target: target.to_owned(),
+                dials,
+                reply,
+            });
         }
     }
 
     pub(super) fn join_answered(&mut self, link: LinkId, record: Arc<Record>) {
         if record.id() == self.node.id() {
             self.join_failed(link, &"that is this node itself");
-        } else if let Some(place) = self.joins.iter().position(|join| join.dials.contains(&link)) {
+        } else if let Some(place) = self
+            .joins
+            .iter()
+            .position(|join| join.dials.contains(&link))
+        {
             let _ = self.joins.swap_remove(place).reply.send(Ok(record));
         }
     }
 
     /// Returns whether the link was a join's.
     pub(super) fn join_failed(&mut self, link: LinkId, error: &dyn Display) -> bool {
-        let Some(place) = self.joins.iter().position(|join| join.dials.contains(&link)) else { return false };
+        let Some(place) = self
+            .joins
+            .iter()
+            .position(|join| join.dials.contains(&link))
+        else {
+            return false;
+        };
         self.joins[place].dials.retain(|&dial| dial != link);
         if self.joins[place].dials.is_empty() {
             let PendingJoin { target, reply, .. } = self.joins.swap_remove(place);

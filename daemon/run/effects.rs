@@ -41,7 +41,9 @@ impl Daemon {
                 self.node.counters_mut().refuse(Refusal::Handshake, 1);
                 if is_routine(&error) {
                     debug!(%address, %error, "a caller gave up");
-                } else if let Some(repeats) = self.throttle.allows(now.elapsed, address.ip(), &error) {
+                } else if let Some(repeats) =
+                    self.throttle.allows(now.elapsed, address.ip(), &error)
+                {
                     warn!(%address, repeats, "refused a caller: {error}");
                 }
             }
@@ -54,7 +56,8 @@ impl Daemon {
                 if matches!(error, LinkError::TooLarge { .. }) {
                     self.node.counters_mut().refuse(Refusal::TooLarge, 1);
                 }
-                let by_peer = matches!(error, LinkError::Closed(reason) if reason != CloseReason::Leaving);
+                let by_peer =
+                    matches!(error, LinkError::Closed(reason) if reason != CloseReason::Leaving);
                 self.node.closed(now, id, by_peer);
                 if let Some(address) = self.links.remove(id)
                     && !self.attempt_failed(id, &error)
@@ -65,7 +68,9 @@ impl Daemon {
                 }
             }
             Event::SeedResolved(seed, addresses) => self.dial_seed(seed, addresses),
-            Event::JoinResolved(target, addresses, reply) => self.dial_join(&target, addresses, reply),
+            Event::JoinResolved(target, addresses, reply) => {
+                self.dial_join(&target, addresses, reply)
+            }
             Event::Saved(outcome) => {
                 self.storage.saved(now.elapsed, outcome);
                 self.publisher.touch();
@@ -75,7 +80,9 @@ impl Daemon {
     }
 
     fn receive(&mut self, id: LinkId, bytes: Bytes) {
-        let Some(link) = self.links.established(id) else { return };
+        let Some(link) = self.links.established(id) else {
+            return;
+        };
         let (now, peer, address) = (self.now(), link.certificate().node(), link.remote());
         match self.intake.open(now, peer, bytes, self.node.counters_mut()) {
             Ok(Some(message)) => self.node.receive(now, id, message),
@@ -83,14 +90,25 @@ impl Daemon {
             Err(offence) => {
                 self.links.close(id, CloseReason::Misbehaved);
                 self.node.closed(now, id, false);
-                self.attempt_failed(id, &format_args!("the peer broke the protocol or a limit: {offence}"));
+                self.attempt_failed(
+                    id,
+                    &format_args!("the peer broke the protocol or a limit: {offence}"),
+                );
                 self.log_offence(peer, address, &offence);
             }
         }
     }
 
-    fn log_offence(&mut self, peer: NodeId, address: SocketAddr, offence: &peerlot_gossip::Offence) {
-        if let Some(repeats) = self.throttle.allows(self.started.elapsed(), address.ip(), offence) {
+    fn log_offence(
+        &mut self,
+        peer: NodeId,
+        address: SocketAddr,
+        offence: &peerlot_gossip::Offence,
+    ) {
+        if let Some(repeats) = self
+            .throttle
+            .allows(self.started.elapsed(), address.ip(), offence)
+        {
             warn!(%peer, %address, repeats, "closed the link of a member that broke the protocol or a limit: {offence}");
         }
     }
@@ -103,12 +121,19 @@ impl Daemon {
     pub(super) fn carry_out_effects(&mut self) {
         while let Some(effect) = self.node.poll_effect() {
             match effect {
-                Effect::Dial { link, address, expect } => {
-                    self.links.dial(link, address, expect, &self.endpoint, &self.events);
+                Effect::Dial {
+                    link,
+                    address,
+                    expect,
+                } => {
+                    self.links
+                        .dial(link, address, expect, &self.endpoint, &self.events);
                 }
                 Effect::Send { link, message } => {
                     let dropped = !self.links.send(link, &message);
-                    self.node.counters_mut().refuse(Refusal::SendQueue, dropped.into());
+                    self.node
+                        .counters_mut()
+                        .refuse(Refusal::SendQueue, dropped.into());
                 }
                 Effect::Close { link, farewell } => {
                     let reason = match farewell {
@@ -121,7 +146,9 @@ impl Daemon {
                     self.links.close(link, reason);
                     match farewell {
                         Farewell::TimedOut => self.attempt_failed(link, &LinkError::TimedOut),
-                        Farewell::Revoked => self.attempt_failed(link, &"the peer's key is revoked"),
+                        Farewell::Revoked => {
+                            self.attempt_failed(link, &"the peer's key is revoked")
+                        }
                         _ => self.attempt_failed(link, &LinkError::ClosedHere),
                     };
                 }
@@ -130,7 +157,9 @@ impl Daemon {
                     self.storage.peers_changed();
                     self.publisher.add(change);
                 }
-                Effect::Heard { relay, records } => self.monitor.hear(relay, &records, self.now().unix),
+                Effect::Heard { relay, records } => {
+                    self.monitor.hear(relay, &records, self.now().unix)
+                }
                 Effect::Notice(notice) => self.take_notice(notice),
                 _ => {}
             }
@@ -149,7 +178,9 @@ impl Daemon {
                 self.storage.save_soon();
                 info!(%id, "a key is revoked");
             }
-            Notice::Superseded => info!("peers held a newer record from an earlier run of this node; signed a newer one still"),
+            Notice::Superseded => info!(
+                "peers held a newer record from an earlier run of this node; signed a newer one still"
+            ),
             Notice::CloneGone => info!("the other process with this node's key no longer answers"),
             // Clones are logged with the other problems of health.
             _ => {}
@@ -162,6 +193,9 @@ fn is_routine(error: &LinkError) -> bool {
     use CloseReason::{Busy, Done, Leaving};
     matches!(
         error,
-        LinkError::Closed(Done | Leaving | Busy) | LinkError::ClosedHere | LinkError::Reset | LinkError::TimedOut
+        LinkError::Closed(Done | Leaving | Busy)
+            | LinkError::ClosedHere
+            | LinkError::Reset
+            | LinkError::TimedOut
     )
 }

@@ -76,7 +76,9 @@ impl Links {
     }
 
     pub fn adopt(&mut self, id: LinkId, link: Link, events: &mpsc::Sender<Event>) {
-        self.spawn(id, link.remote(), Some(link.clone()), events, |pump| pump.run(link));
+        self.spawn(id, link.remote(), Some(link.clone()), events, |pump| {
+            pump.run(link)
+        });
     }
 
     fn spawn<Task: Future<Output = ()> + Send + 'static>(
@@ -89,9 +91,24 @@ impl Links {
     ) {
         let (queue, queued) = mpsc::unbounded_channel();
         let (close, closing) = oneshot::channel();
-        let task = tokio::spawn(task(Pump { id, queue: queued, close: closing, events: events.clone() }));
+        let task = tokio::spawn(task(Pump {
+            id,
+            queue: queued,
+            close: closing,
+            events: events.clone(),
+        }));
         let room = Arc::new(Semaphore::new(SEND_QUEUE_BYTES));
-        self.0.insert(id, Entry { address, link, queue, room, close, task });
+        self.0.insert(
+            id,
+            Entry {
+                address,
+                link,
+                queue,
+                room,
+                close,
+                task,
+            },
+        );
     }
 
     pub fn connected(&mut self, id: LinkId, link: Link) {
@@ -106,13 +123,23 @@ impl Links {
 
     /// Returns false if the link is too far behind to take the message.
     pub fn send(&self, id: LinkId, message: &Message) -> bool {
-        let Some(Entry { link: Some(link), queue, room, .. }) = self.0.get(&id) else { return true };
+        let Some(Entry {
+            link: Some(link),
+            queue,
+            room,
+            ..
+        }) = self.0.get(&id)
+        else {
+            return true;
+        };
         let bytes = message.encode();
         if message.is_datagram() {
             link.send_datagram(bytes);
             return true;
         }
-        let permit = room.clone().try_acquire_many_owned((bytes.len() + MESSAGE_OVERHEAD) as u32);
+        let permit = room
+            .clone()
+            .try_acquire_many_owned((bytes.len() + MESSAGE_OVERHEAD) as u32);
         permit.map(|permit| queue.send((bytes, permit))).is_ok()
     }
 
@@ -141,7 +168,12 @@ impl Links {
 
 impl Pump {
     async fn run(self, link: Link) {
-        let Self { id, mut queue, close, events } = self;
+        let Self {
+            id,
+            mut queue,
+            close,
+            events,
+        } = self;
         let read = async {
             loop {
                 // Once the loop has stopped listening, the writing must still go on.
@@ -162,7 +194,10 @@ impl Pump {
         };
         let overdue = async {
             let given = close.await.unwrap_or(CloseReason::Done);
-            if !matches!(reason.get_or_init(|| given), CloseReason::Misbehaved | CloseReason::Busy) {
+            if !matches!(
+                reason.get_or_init(|| given),
+                CloseReason::Misbehaved | CloseReason::Busy
+            ) {
                 sleep(FAREWELL_TIME).await;
             }
         };

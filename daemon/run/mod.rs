@@ -126,7 +126,10 @@ async fn serve(config_file: PathBuf) -> Result<()> {
 }
 
 fn now_since(started: Instant) -> Now {
-    Now { elapsed: started.elapsed(), unix: unix_now() }
+    Now {
+        elapsed: started.elapsed(),
+        unix: unix_now(),
+    }
 }
 
 fn gossip_config(settings: &Settings) -> Config {
@@ -147,7 +150,10 @@ impl Daemon {
         let logging = logging::init(&settings.log);
         let verifier = Verifier::new(credentials.authorities.clone());
         let (storage, remembered) = storage::Storage::open(&settings.state_dir, &verifier)?;
-        let options = Options { offload: settings.gossip.offload, max_message_bytes: MAX_MESSAGE_BYTES };
+        let options = Options {
+            offload: settings.gossip.offload,
+            max_message_bytes: MAX_MESSAGE_BYTES,
+        };
         let endpoint = Endpoint::bind(settings.listen, credentials.clone(), options)
             .with_context(|| format!("cannot listen on UDP {} (listen)", settings.listen))?;
         let profile = Profile {
@@ -160,8 +166,15 @@ impl Daemon {
         let started = Instant::now();
         let config = gossip_config(&settings);
         let intake = Intake::new(&config, verifier, rand::random());
-        let node = Node::new(now_since(started), config, credentials.key, profile, remembered, rand::random())
-            .context("cannot sign this node's record")?;
+        let node = Node::new(
+            now_since(started),
+            config,
+            credentials.key,
+            profile,
+            remembered,
+            rand::random(),
+        )
+        .context("cannot sign this node's record")?;
         info!(
             name = node.record().name(),
             id = %node.id(),
@@ -200,7 +213,10 @@ impl Daemon {
 
     fn next_deadline(&self) -> Duration {
         let others = [self.storage.next_deadline(), self.systemd.next_deadline()];
-        others.into_iter().flatten().fold(self.node.next_deadline(), Duration::min)
+        others
+            .into_iter()
+            .flatten()
+            .fold(self.node.next_deadline(), Duration::min)
     }
 
     /// Runs what is due, carries out the effects, and shows the result to the API.
@@ -211,7 +227,8 @@ impl Daemon {
         }
         self.follow_interfaces(now);
         self.carry_out_effects();
-        self.storage.save_if_due(now.elapsed, &self.node, &self.events);
+        self.storage
+            .save_if_due(now.elapsed, &self.node, &self.events);
         self.publish(now);
         self.systemd.feed_watchdog(now.elapsed);
     }

@@ -84,8 +84,19 @@ impl Publisher {
             }
             lasts
         });
-        for Problem { code, message, advice, .. } in problems {
-            if !LOGGED_ELSEWHERE.contains(&code.as_str()) && self.logged.get(code).is_none_or(|&logged| now >= logged + REMINDER) {
+        for Problem {
+            code,
+            message,
+            advice,
+            ..
+        } in problems
+        {
+            if !LOGGED_ELSEWHERE.contains(&code.as_str())
+                && self
+                    .logged
+                    .get(code)
+                    .is_none_or(|&logged| now >= logged + REMINDER)
+            {
                 warn!(code, "{message}. {advice}");
                 self.logged.insert(code.clone(), now);
             }
@@ -110,9 +121,15 @@ impl Daemon {
         let publisher = &mut self.publisher;
         if !publisher.changes.is_empty() {
             let version = publisher.peers.load().version + 1;
-            publisher.peers.store(Arc::new(Peers { version, records: self.node.peers().cloned().collect() }));
+            publisher.peers.store(Arc::new(Peers {
+                version,
+                records: self.node.peers().cloned().collect(),
+            }));
             // This fails only when nobody is watching.
-            let _ = publisher.updates.send(Arc::new(Update { version, changes: std::mem::take(&mut publisher.changes) }));
+            let _ = publisher.updates.send(Arc::new(Update {
+                version,
+                changes: std::mem::take(&mut publisher.changes),
+            }));
         }
         let round = self.node.counters().rounds;
         if publisher.status_round.replace(round) == Some(round) {
@@ -136,7 +153,11 @@ impl Daemon {
         let node = &self.node;
         let mut counters = node.counters().clone();
         counters.refuse(Refusal::HandshakeLimit, self.endpoint.overload_refusals());
-        let mut authority_expiries: Vec<_> = self.authorities.iter().map(|authority| authority.not_after()).collect();
+        let mut authority_expiries: Vec<_> = self
+            .authorities
+            .iter()
+            .map(|authority| authority.not_after())
+            .collect();
         authority_expiries.sort_unstable();
         let (bytes_sent, bytes_received) = self.endpoint.traffic();
         Status {

@@ -37,7 +37,12 @@ impl Daemon {
         let mut profile = self.node.profile().clone();
         if credentials.certificate != profile.certificate {
             let usable = credentials.certificate.check_time(now.unix);
-            usable.with_context(|| format!("{}: the new certificate cannot be used", new.certificate.display()))?;
+            usable.with_context(|| {
+                format!(
+                    "{}: the new certificate cannot be used",
+                    new.certificate.display()
+                )
+            })?;
         }
         let waiting = keep_fixed_settings(&self.settings, &mut new);
 
@@ -45,10 +50,19 @@ impl Daemon {
         profile.addresses = advertise::choose(&new, self.endpoint.local_addr())?;
         // Tags set through the API stay, unless the file now says something new about them.
         let old_tags = &self.settings.tags;
-        profile.tags.retain(|key, _| new.tags.contains_key(key) || !old_tags.contains_key(key));
-        let changed = new.tags.iter().filter(|&(key, value)| old_tags.get(key) != Some(value));
-        profile.tags.extend(changed.map(|(key, value)| (key.clone(), value.clone())));
-        self.node.set_profile(now, profile).with_context(|| format!("{}: tags", new.file.display()))?;
+        profile
+            .tags
+            .retain(|key, _| new.tags.contains_key(key) || !old_tags.contains_key(key));
+        let changed = new
+            .tags
+            .iter()
+            .filter(|&(key, value)| old_tags.get(key) != Some(value));
+        profile
+            .tags
+            .extend(changed.map(|(key, value)| (key.clone(), value.clone())));
+        self.node
+            .set_profile(now, profile)
+            .with_context(|| format!("{}: tags", new.file.display()))?;
 
         if credentials.authorities != self.authorities {
             self.authorities.clone_from(&credentials.authorities);
@@ -65,7 +79,10 @@ impl Daemon {
             self.resolve_seeds();
         }
         if !waiting.is_empty() {
-            warn!(settings = waiting.join(", "), "some changes take effect only after a restart");
+            warn!(
+                settings = waiting.join(", "),
+                "some changes take effect only after a restart"
+            );
         }
         Ok(())
     }
@@ -78,7 +95,10 @@ impl Daemon {
         match advertise::choose(&self.settings, self.endpoint.local_addr()) {
             Ok(addresses) if addresses != self.node.profile().addresses => {
                 info!(advertise = ?addresses, "the host's addresses have changed");
-                let profile = Profile { addresses, ..self.node.profile().clone() };
+                let profile = Profile {
+                    addresses,
+                    ..self.node.profile().clone()
+                };
                 if let Err(error) = self.node.set_profile(now, profile) {
                     warn!(%error, "cannot advertise them");
                 }
@@ -92,7 +112,11 @@ impl Daemon {
 
 /// Puts back the settings that only a restart can change, and names those that differed.
 fn keep_fixed_settings(running: &Settings, new: &mut Settings) -> Vec<&'static str> {
-    fn keep<T: PartialEq + Clone>(name: &'static str, running: &T, new: &mut T) -> Option<&'static str> {
+    fn keep<T: PartialEq + Clone>(
+        name: &'static str,
+        running: &T,
+        new: &mut T,
+    ) -> Option<&'static str> {
         (std::mem::replace(new, running.clone()) != *running).then_some(name)
     }
     let differing = [

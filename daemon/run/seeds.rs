@@ -29,7 +29,9 @@ impl Daemon {
             if self.seeds.resolving.insert(seed.to_string()) {
                 let (seed, events) = (seed.clone(), self.events.clone());
                 tokio::spawn(async move {
-                    let _ = events.send(Event::SeedResolved(seed.to_string(), seed.resolve().await)).await;
+                    let _ = events
+                        .send(Event::SeedResolved(seed.to_string(), seed.resolve().await))
+                        .await;
                 });
             }
         }
@@ -47,7 +49,11 @@ impl Daemon {
         rand::seq::SliceRandom::shuffle(&mut addresses[..], &mut rand::rng());
         addresses.truncate(MAX_ADDRESSES);
         // The core stops waiting for seeds when it has none to dial, so it hears of that last.
-        if addresses.iter().any(|&address| self.node.is_worth_dialling(address)) || self.seeds.resolving.is_empty() {
+        if addresses
+            .iter()
+            .any(|&address| self.node.is_worth_dialling(address))
+            || self.seeds.resolving.is_empty()
+        {
             for link in self.node.dial_seeds(self.now(), &addresses) {
                 self.seeds.dials.insert(link, seed.clone());
             }
@@ -58,17 +64,23 @@ impl Daemon {
     }
 
     pub(super) fn seed_answered(&mut self, link: LinkId, record: &Record) {
-        let Some(seed) = self.seeds.dials.remove(&link) else { return };
+        let Some(seed) = self.seeds.dials.remove(&link) else {
+            return;
+        };
         // One answer is enough for a name with many addresses.
         self.seeds.dials.retain(|_, dialled| *dialled != seed);
-        if (self.clear_seed_error(&seed) || self.node.peers().count() <= 1) && record.id() != self.node.id() {
+        if (self.clear_seed_error(&seed) || self.node.peers().count() <= 1)
+            && record.id() != self.node.id()
+        {
             info!(seed, name = record.name(), id = %record.id().short(), "reached a seed");
         }
     }
 
     /// Returns whether the link was a seed's.
     pub(super) fn seed_failed(&mut self, link: LinkId, error: &dyn Display) -> bool {
-        let Some(seed) = self.seeds.dials.remove(&link) else { return false };
+        let Some(seed) = self.seeds.dials.remove(&link) else {
+            return false;
+        };
         if !self.seeds.dials.values().any(|dialled| *dialled == seed) {
             self.note_seed_error(seed, error.to_string());
         }
@@ -76,13 +88,26 @@ impl Daemon {
     }
 
     fn note_seed_error(&mut self, seed: String, error: String) {
-        if !self.settings.seeds.iter().any(|current| current.to_string() == seed) {
+        if !self
+            .settings
+            .seeds
+            .iter()
+            .any(|current| current.to_string() == seed)
+        {
             return;
         }
         // An error may show the time, so two texts can differ and say the same.
         let gist = |text: &str| text.replace(|character: char| character.is_ascii_digit(), "");
-        if self.seeds.errors.get(&seed).is_none_or(|earlier| gist(earlier) != gist(&error)) {
-            warn!(seed, "cannot join through a seed, and will keep trying: {error}");
+        if self
+            .seeds
+            .errors
+            .get(&seed)
+            .is_none_or(|earlier| gist(earlier) != gist(&error))
+        {
+            warn!(
+                seed,
+                "cannot join through a seed, and will keep trying: {error}"
+            );
         }
         self.seeds.errors.insert(seed, error);
         self.publisher.touch();

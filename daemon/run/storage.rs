@@ -42,10 +42,20 @@ enum Need {
 impl Storage {
     pub fn open(dir: &Path, verifier: &Verifier) -> Result<(Self, Remembered)> {
         let store = StateStore::open(dir)?;
-        let State { sequence, peers, revocations: stored } = store.load()?;
-        let revocations: Vec<_> = stored.iter().filter_map(|bytes| verifier.revocation(bytes).ok()).collect();
+        let State {
+            sequence,
+            peers,
+            revocations: stored,
+        } = store.load()?;
+        let revocations: Vec<_> = stored
+            .iter()
+            .filter_map(|bytes| verifier.revocation(bytes).ok())
+            .collect();
         if revocations.len() < stored.len() {
-            warn!(count = stored.len() - revocations.len(), "dropping revocations of an authority that is no longer trusted");
+            warn!(
+                count = stored.len() - revocations.len(),
+                "dropping revocations of an authority that is no longer trusted"
+            );
         }
         let storage = Self {
             store: Arc::new(store),
@@ -55,7 +65,14 @@ impl Storage {
             saved_peers: peers.len(),
             error: None,
         };
-        Ok((storage, Remembered { sequence, peers, revocations }))
+        Ok((
+            storage,
+            Remembered {
+                sequence,
+                peers,
+                revocations,
+            },
+        ))
     }
 
     pub fn save_soon(&mut self) {
@@ -117,6 +134,17 @@ impl Storage {
 }
 
 fn state_of(node: &Node) -> State {
-    let Remembered { sequence, peers, revocations } = node.remembered();
-    State { sequence, peers, revocations: revocations.iter().map(|revocation| revocation.bytes().clone()).collect() }
+    let Remembered {
+        sequence,
+        peers,
+        revocations,
+    } = node.remembered();
+    State {
+        sequence,
+        peers,
+        revocations: revocations
+            .iter()
+            .map(|revocation| revocation.bytes().clone())
+            .collect(),
+    }
 }

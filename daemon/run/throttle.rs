@@ -22,7 +22,12 @@ impl Throttle {
     /// If the complaint should be logged, the number of times it was held back since it last was.
     pub fn allows(&mut self, now: Duration, host: IpAddr, complaint: &dyn Display) -> Option<u64> {
         // Times and ids vary from one attempt to the next; the first words name the kind.
-        let kind: String = complaint.to_string().chars().take_while(|character| !character.is_ascii_digit()).take(48).collect();
+        let kind: String = complaint
+            .to_string()
+            .chars()
+            .take_while(|character| !character.is_ascii_digit())
+            .take(48)
+            .collect();
         let key = self.hasher.hash_one((host, kind));
         if let Some((logged, repeats)) = self.complaints.get_mut(&key) {
             if now < *logged + QUIET_PERIOD {
@@ -33,7 +38,8 @@ impl Throttle {
             return Some(std::mem::take(repeats));
         }
         if self.complaints.len() >= MAX_COMPLAINTS {
-            self.complaints.retain(|_, (logged, _)| now < *logged + QUIET_PERIOD);
+            self.complaints
+                .retain(|_, (logged, _)| now < *logged + QUIET_PERIOD);
         }
         (self.complaints.len() < MAX_COMPLAINTS).then(|| {
             self.complaints.insert(key, (now, 0));
@@ -53,17 +59,28 @@ mod tests {
         let mut throttle = Throttle::default();
         let host = Ipv4Addr::LOCALHOST.into();
         let logged: Vec<_> = (0..=3600)
-            .filter_map(|second| throttle.allows(Duration::from_secs(second), host, &format!("expired at {second}")))
+            .filter_map(|second| {
+                throttle.allows(
+                    Duration::from_secs(second),
+                    host,
+                    &format!("expired at {second}"),
+                )
+            })
             .collect();
         assert_eq!(logged, [0, 3599]);
-        assert_eq!(throttle.allows(Duration::from_secs(3600), host, &"another cluster"), Some(0));
+        assert_eq!(
+            throttle.allows(Duration::from_secs(3600), host, &"another cluster"),
+            Some(0)
+        );
     }
 
     #[test]
     fn endless_hosts_get_a_bounded_number_of_lines() {
         let mut throttle = Throttle::default();
         let hosts = (0..10_000).map(|host| Ipv4Addr::from_bits(0x7f00_0000 + host).into());
-        let lines = hosts.filter_map(|host| throttle.allows(Duration::ZERO, host, &"refused")).count();
+        let lines = hosts
+            .filter_map(|host| throttle.allows(Duration::ZERO, host, &"refused"))
+            .count();
         assert_eq!(lines, MAX_COMPLAINTS);
     }
 }

@@ -139,7 +139,7 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
             rate: 0.0,
             departed: [0; 2],
             round: 0,
- overflowed: None,
+            overflowed: None,
             config,
         }
     }
@@ -192,7 +192,8 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
             self.departed = [0, self.departed[0]];
         }
         self.round += 1;
-self.overflowed.take_if(|&mut then| self.round - then >= window);
+        self.overflowed
+            .take_if(|&mut then| self.round - then >= window);
         let depleted = self.memory.len() * 4 < self.memory.capacity() * 3;
         let outside = population - self.memory.len();
         self.rate = paced::admission_rate(self.config.turnover, outside, window, depleted);

@@ -70,7 +70,10 @@ impl Node {
         if !self.members.sampler.holds_everyone() {
             // The answer shows whether there are revocations to fetch.
             if self.counters.rounds.is_multiple_of(QUIET_EXCHANGE_ROUNDS)
-                && let Some(link) = self.links.select(|link| link.purpose == Purpose::Gossip && link.is_up()).pop()
+                && let Some(link) = self
+                    .links
+                    .select(|link| link.purpose == Purpose::Gossip && link.is_up())
+                    .pop()
             {
                 self.send(link, Message::Ping);
             }

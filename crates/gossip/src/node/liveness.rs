@@ -293,7 +293,8 @@ impl Node {
         if let Some(probe) = self.liveness.probes.remove(&id) {
             self.counters.probes_answered += 1;
             if probe.dials == 0 {
-                self.liveness.note_answer_time(self.now.elapsed - probe.began);
+                self.liveness
+                    .note_answer_time(self.now.elapsed - probe.began);
             } else if probe.dials > 1 {
                 self.close_where(Farewell::Done, |link| {
                     link.peer == Some(id) && !link.is_up()

@@ -310,7 +310,7 @@ impl Node {
     pub(super) fn expire_members(&mut self) {
         let now = self.now.unix;
         if self.counters.rounds.is_multiple_of(SWEEP_ROUNDS) {
- self.reports.sweep(self.now.elapsed);
+            self.reports.sweep(self.now.elapsed);
             self.members
                 .tombstones
                 .entries

@@ -47,7 +47,9 @@ impl Reports {
 
     /// Forgets the reporters who owe nothing.
     pub fn sweep(&mut self, now: Duration) {
-        self.reporters.entries.retain(|_, budget| !budget.is_full(now));
+        self.reporters
+            .entries
+            .retain(|_, budget| !budget.is_full(now));
     }
 
     pub fn entries(&self) -> usize {

@@ -99,10 +99,24 @@ impl Node {
 
     /// Closes the links to a revoked key, after showing it the proof so that its operator knows.
     pub(super) fn dismiss_revoked(&mut self, id: NodeId) {
-        for link in self.links.select(|link| link.is_up() && link.peer == Some(id)) {
-            let revocations = self.revocations.by_key.get(&id).map(|(_, revocation)| revocation.clone());
+        for link in self
+            .links
+            .select(|link| link.is_up() && link.peer == Some(id))
+        {
+            let revocations = self
+                .revocations
+                .by_key
+                .get(&id)
+                .map(|(_, revocation)| revocation.clone());
             let revocations = revocations.into_iter().collect();
-            self.send(link, Message::News { records: Vec::new(), revocations, reports: Vec::new() });
+            self.send(
+                link,
+                Message::News {
+                    records: Vec::new(),
+                    revocations,
+                    reports: Vec::new(),
+                },
+            );
             self.close(link, Farewell::Revoked);
         }
     }

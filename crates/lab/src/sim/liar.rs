@@ -33,7 +33,13 @@ impl World {
     }
 
     /// A call is a link that is opened, used and closed at once.
-    pub fn take_calls(&mut self, target: Member, liars: Vec<Member>, roster: &Roster, adversary: &mut Adversary) {
+    pub fn take_calls(
+        &mut self,
+        target: Member,
+        liars: Vec<Member>,
+        roster: &Roster,
+        adversary: &mut Adversary,
+    ) {
         for (call, liar) in liars.into_iter().enumerate() {
             // One push a round already offers the target more liars than it can admit.
             let pushed = if adversary.pushes() && call == 0 {

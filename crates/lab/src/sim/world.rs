@@ -109,7 +109,7 @@ impl World {
             for_liars: Vec::new(),
             liars,
             members: HashMap::new(),
- bytes: 0,
+            bytes: 0,
             handshakes: 0,
             rng,
         }
@@ -153,7 +153,7 @@ impl World {
                 ends: Vec::new(),
                 withheld: Vec::new(),
                 deadline: Duration::ZERO,
-timer: None,
+                timer: None,
                 link_base: 0,
             });
         }

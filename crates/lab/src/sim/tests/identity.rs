@@ -16,7 +16,9 @@ fn a_key_that_returns_at_another_address_wins_everywhere() {
         world.host(12).clock_offset = clock_offset;
         world.start_copy(12, 5);
         world.expect_within(10.0, |world| world.is_current_at(12, 11));
-        world.expect_throughout(60, |world| world.is_current_at(12, 11) && world.node(12).clone_at().is_none());
+        world.expect_throughout(60, |world| {
+            world.is_current_at(12, 11) && world.node(12).clone_at().is_none()
+        });
     }
 }
 
@@ -45,7 +47,9 @@ fn an_address_taken_over_by_another_key_counts_as_silent() {
     let host = world.host(5);
     (host.key, host.record) = (key, record);
     world.restart(5, Remembered::default());
-    world.expect_within(6.0, |world| (0..12).all(|member| world.node(member).peer(&old).is_none()));
+    world.expect_within(6.0, |world| {
+        (0..12).all(|member| world.node(member).peer(&old).is_none())
+    });
     assert!(world.all_serve_all(0..12));
 }
 
@@ -71,7 +75,8 @@ fn clones_both_say_so_and_the_cluster_does_not_flap() {
     let mut world = cluster(12, WHOLE);
     world.start_copy(12, 5);
     world.expect_within(5.0, |world| {
-        world.node(5).clone_at() == Some(address_of(12)) && world.node(12).clone_at() == Some(address_of(5))
+        world.node(5).clone_at() == Some(address_of(12))
+            && world.node(12).clone_at() == Some(address_of(5))
     });
     world.run(5.0);
     let winner = world.node(0).peer(&world.id(5)).unwrap().clone();
@@ -80,7 +85,9 @@ fn clones_both_say_so_and_the_cluster_does_not_flap() {
 
     let survivor = 5 + 12 - owner(&winner);
     world.kill(owner(&winner));
-    world.expect_within(30.0, |world| world.is_current_at(survivor, 11) && world.node(survivor).clone_at().is_none());
+    world.expect_within(30.0, |world| {
+        world.is_current_at(survivor, 11) && world.node(survivor).clone_at().is_none()
+    });
 }
 
 #[test]
@@ -115,10 +122,15 @@ fn a_revoked_key_leaves_every_sample_and_stays_out() {
         // This one is down while the news goes round, and has to fetch it.
         world.kill(9);
         let revocation = world.authority.revoke(id, EPOCH);
-        assert_eq!(world.act(20, |node, now| node.revoke(now, revocation)), Some(true));
+        assert_eq!(
+            world.act(20, |node, now| node.revoke(now, revocation)),
+            Some(true)
+        );
         world.expect_within(1.0, |world| world.holders(5).count() == 0);
         world.restart(9, Remembered::default());
-        world.expect_within(10.0, |world| (0..30).all(|member| world.node(member).is_revoked(&id)));
+        world.expect_within(10.0, |world| {
+            (0..30).all(|member| world.node(member).is_revoked(&id))
+        });
         world.expect_throughout(60, |world| world.holders(5).count() == 0);
         assert_eq!(world.node(1).remembered().revocations.len(), 1);
     }
@@ -128,7 +140,8 @@ fn a_revoked_key_leaves_every_sample_and_stays_out() {
 fn a_newcomer_fetches_many_pages_of_revocations() {
     let mut world = cluster(4, WHOLE);
     for number in 0..600u16 {
-        let id = NodeKey::from_seed(std::array::from_fn(|byte| number.to_le_bytes()[byte % 2])).id();
+        let id =
+            NodeKey::from_seed(std::array::from_fn(|byte| number.to_le_bytes()[byte % 2])).id();
         let revocation = world.authority.revoke(id, EPOCH);
         world.act(1, |node, now| node.revoke(now, revocation));
     }

@@ -47,7 +47,10 @@ fn loss_and_delay_get_no_live_node_withheld() {
 
 #[test]
 fn a_partition_of_any_length_heals_within_thirty_seconds() {
-    let cuts: [fn(Member, Member) -> bool; 2] = [|from, to| from % 2 != to % 2, |from, to| (from == 3) != (to == 3)];
+    let cuts: [fn(Member, Member) -> bool; 2] = [
+        |from, to| from % 2 != to % 2,
+        |from, to| (from == 3) != (to == 3),
+    ];
     // The longest outlasts every record.
     for (members, seconds) in [(64, 5.0), (64, 120.0), (4, 600.0), (8, 13.0 * 3600.0)] {
         for cut in cuts {
@@ -56,8 +59,16 @@ fn a_partition_of_any_length_heals_within_thirty_seconds() {
             world.hosts.iter_mut().for_each(|host| host.seeds.clear());
             world.network.cut = Some(cut);
             world.run(seconds);
-            let crosses = |member| world.node(member).peers().any(|peer| cut(owner(peer), member));
-            assert!(seconds < 60.0 || !(0..members).any(crosses), "{members} members still serve across the cut");
+            let crosses = |member| {
+                world
+                    .node(member)
+                    .peers()
+                    .any(|peer| cut(owner(peer), member))
+            };
+            assert!(
+                seconds < 60.0 || !(0..members).any(crosses),
+                "{members} members still serve across the cut"
+            );
             world.network.cut = None;
             world.expect_within(30.0, |world| world.all_serve_all(0..members));
         }
@@ -70,7 +81,14 @@ fn the_sides_of_a_large_cluster_mix_again_after_a_partition() {
     world.network.cut = Some(|from, to| from % 2 != to % 2);
     world.run(600.0);
     let mixed = |world: &World| {
-        (0..100).filter(|&member| world.node(member).peers().any(|peer| owner(peer) % 2 != member % 2)).count()
+        (0..100)
+            .filter(|&member| {
+                world
+                    .node(member)
+                    .peers()
+                    .any(|peer| owner(peer) % 2 != member % 2)
+            })
+            .count()
     };
     assert_eq!(mixed(&world), 0);
     world.network.cut = None;
@@ -107,14 +125,31 @@ fn false_reports_evict_no_one_and_cost_little() {
     let before = world.handshakes();
     for _ in 0..300 {
         for target in 1..32 {
-            let report = |member| Report { subject: world.id(member), sequence: u64::MAX, witnessed: true };
+            let report = |member| Report {
+                subject: world.id(member),
+                sequence: u64::MAX,
+                witnessed: true,
+            };
             let reports = (0..32).map(report).collect();
-            inject(&mut world, 0, target, Message::News { records: vec![], revocations: vec![], reports });
+            inject(
+                &mut world,
+                0,
+                target,
+                Message::News {
+                    records: vec![],
+                    revocations: vec![],
+                    reports,
+                },
+            );
         }
         world.run(1.0);
     }
     assert_eq!(world.withholdings, 0);
-    assert!(world.handshakes() - before < 32 * 300, "{}", world.handshakes() - before);
+    assert!(
+        world.handshakes() - before < 32 * 300,
+        "{}",
+        world.handshakes() - before
+    );
     world.kill(9);
     world.expect_within(15.0, |world| world.holders(9).count() == 0);
 }
@@ -122,25 +157,59 @@ fn false_reports_evict_no_one_and_cost_little() {
 #[test]
 fn replayed_records_bring_back_neither_the_dead_nor_the_departed() {
     let mut world = cluster(12, WHOLE);
-    let old = vec![world.node(4).record().clone(), world.node(5).record().clone()];
+    let old = vec![
+        world.node(4).record().clone(),
+        world.node(5).record().clone(),
+    ];
     world.act(4, |node, now| node.leave(now));
     world.kill(4);
     world.kill(5);
     world.run(5.0);
     for _ in 0..60 {
         for target in [1, 2, 3] {
-            inject(&mut world, 0, target, Message::News { records: old.clone(), revocations: vec![], reports: vec![] });
+            inject(
+                &mut world,
+                0,
+                target,
+                Message::News {
+                    records: old.clone(),
+                    revocations: vec![],
+                    reports: vec![],
+                },
+            );
         }
-        world.expect_throughout(1, |world| world.holders(4).count() + world.holders(5).count() == 0);
+        world.expect_throughout(1, |world| {
+            world.holders(4).count() + world.holders(5).count() == 0
+        });
     }
 }
 
 #[test]
 fn records_that_were_not_asked_for_are_not_heard() {
     let mut world = cluster(40, 8);
-    let records: Vec<_> = (2..40).map(|member| world.node(member).record().clone()).collect();
+    let records: Vec<_> = (2..40)
+        .map(|member| world.node(member).record().clone())
+        .collect();
     let heard = world.node(1).counters().ids_heard;
-    inject(&mut world, 0, 1, Message::Sample { records: records.clone(), revocations: vec![], more: false });
-    inject(&mut world, 0, 1, Message::News { records, revocations: vec![], reports: vec![] });
+    inject(
+        &mut world,
+        0,
+        1,
+        Message::Sample {
+            records: records.clone(),
+            revocations: vec![],
+            more: false,
+        },
+    );
+    inject(
+        &mut world,
+        0,
+        1,
+        Message::News {
+            records,
+            revocations: vec![],
+            reports: vec![],
+        },
+    );
     assert_eq!(world.node(1).counters().ids_heard, heard);
 }

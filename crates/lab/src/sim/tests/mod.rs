@@ -23,7 +23,11 @@ fn cluster(members: Member, memory: usize) -> World {
     for member in 0..members {
         world.start_from(member, 0);
     }
-    world.run(if memory < members as usize { 100.0 } else { 10.0 });
+    world.run(if memory < members as usize {
+        100.0
+    } else {
+        10.0
+    });
     world
 }
 
@@ -57,7 +61,10 @@ impl World {
     }
 
     fn node(&self, member: Member) -> &Node {
-        self.hosts[member as usize].node.as_ref().expect("the member runs")
+        self.hosts[member as usize]
+            .node
+            .as_ref()
+            .expect("the member runs")
     }
 
     fn id(&self, member: Member) -> NodeId {
@@ -74,12 +81,18 @@ impl World {
     /// Whether the other nodes that serve `peer` are `count`, and all have its current record.
     fn is_current_at(&self, peer: Member, count: usize) -> bool {
         let record = self.node(peer).record();
-        self.holders(peer).filter(|node| node.peer(&record.id()) == Some(record)).count() == count
+        self.holders(peer)
+            .filter(|node| node.peer(&record.id()) == Some(record))
+            .count()
+            == count
     }
 
     fn all_serve_all(&self, members: Range<Member>) -> bool {
-        let serves = |holder, peer| holder == peer || self.node(holder).peer(&self.id(peer)).is_some();
-        members.clone().all(|holder| members.clone().all(|peer| serves(holder, peer)))
+        let serves =
+            |holder, peer| holder == peer || self.node(holder).peer(&self.id(peer)).is_some();
+        members
+            .clone()
+            .all(|holder| members.clone().all(|peer| serves(holder, peer)))
     }
 
     fn restart(&mut self, member: Member, remembered: Remembered) {
@@ -90,7 +103,10 @@ impl World {
 
     /// Starts `member` with the key and certificate of `original`, at its own address.
     fn start_copy(&mut self, member: Member, original: Member) {
-        let (key, record) = (self.host(original).key.clone(), self.host(original).record.clone());
+        let (key, record) = (
+            self.host(original).key.clone(),
+            self.host(original).record.clone(),
+        );
         let host = self.host(member);
         (host.key, host.record) = (key, record);
         self.start_from(member, 0);

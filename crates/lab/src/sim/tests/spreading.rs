@@ -57,7 +57,9 @@ fn a_changed_tag_reaches_every_holder() {
         let mut profile = world.node(7).profile().clone();
         profile.tags.insert("zone".into(), "b".into());
         world.act(7, |node, now| node.set_profile(now, profile).unwrap());
-        world.expect_within(0.2, |world| world.is_current_at(7, world.holders(7).count()));
+        world.expect_within(0.2, |world| {
+            world.is_current_at(7, world.holders(7).count())
+        });
         assert!(world.holders(7).count() > 0);
     }
 }
@@ -81,7 +83,9 @@ fn records_are_refreshed_before_they_expire() {
         world.config.record_lifetime = std::time::Duration::from_secs(600);
         (0..10).for_each(|member| world.start_from(member, 0));
         world.run(100.0);
-        world.expect_throughout(2000, |world| (0..10).all(|member| world.node(member).peers().count() == memory.min(9)));
+        world.expect_throughout(2000, |world| {
+            (0..10).all(|member| world.node(member).peers().count() == memory.min(9))
+        });
     }
 }
 
