@@ -151,7 +151,9 @@ mod tests {
         ] {
             let row = compare(String::new(), &stream, 1, rng);
             for name in ["mended", "ams", "ccm"] {
-                assert_eq!(row.estimators[name].misses, 0, "{name}");
+                // Over three standard deviations of the noisiest, CCM on Zipf.
+                let error = row.estimators[name].worst_error_bits;
+                assert!(error < 0.3, "{name}: {error}");
             }
         }
     }
