@@ -7,18 +7,20 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use peerlot_client::Draw;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
-use crate::cli::output::{peer_table, print};
+use crate::cli::output::{peer_table, print, span};
 use cluster::{Cluster, Node};
 
 /// Each daemon is a process of a few megabytes; larger clusters are for the simulator.
 const MAX_NODES: i64 = 256;
 /// Far longer than the largest testnet needs on a busy machine.
 const CONVERGENCE_LIMIT: Duration = Duration::from_secs(120);
+/// Lines of progress while the daemons start. Each takes a call to every daemon.
+const STARTUP_LINES: u16 = 8;
 /// How often progress is looked at: quick to the eye, and little load.
 const POLL: Duration = Duration::from_millis(100);
 
@@ -58,55 +60,72 @@ async fn tour(cluster: &mut Cluster, args: &Args) -> Result<()> {
     let started = Instant::now();
     let (count, dir) = (args.nodes, cluster.dir().display());
     print(&format!(
-        "Starting {count} daemons on loopback, under a throwaway authority in {dir}"
+        "Starting {count} daemons on loopback, under a throwaway authority in {dir}\n"
     ))?;
-    for _ in 0..count {
+    let mut progress = Progress {
+        started,
+        nodes: count.into(),
+        shown: None,
+    };
+    for added in 1..=count {
         cluster.add_node().await?;
+        if added.is_multiple_of(count.div_ceil(STARTUP_LINES)) {
+            progress.show(&mut cluster.nodes).await?;
+        }
     }
-    converge(&mut cluster.nodes, started).await?;
+    let deadline = Instant::now() + CONVERGENCE_LIMIT;
+    while !progress.show(&mut cluster.nodes).await? {
+        ensure!(
+            Instant::now() < deadline,
+            "the nodes did not find each other; use --dir to keep their logs"
+        );
+        sleep(POLL).await;
+    }
+    print("The nodes have found each other.")?;
     show_draws(&cluster.nodes[0]).await?;
     suggest_commands(&cluster.nodes)?;
 
-    print(&match args.duration {
-        Some(duration) => format!("\nRunning for {}.", humantime::format_duration(duration)),
+    let left = args
+        .duration
+        .map(|all| all.saturating_sub(started.elapsed()));
+    print(&match left {
+        Some(left) => format!("\nRunning for another {}.", span(left.as_secs())),
         None => "\nRunning until Ctrl-C.".to_owned(),
     })?;
-    let duration = args.duration.unwrap_or(Duration::MAX);
     tokio::select! {
-        () = sleep(duration.saturating_sub(started.elapsed())) => Ok(()),
+        () = sleep(left.unwrap_or(Duration::MAX)) => Ok(()),
         outcome = report_exits(&mut cluster.nodes) => outcome,
     }
 }
 
-/// Shows the nodes find each other, and returns once each holds all that it can.
-async fn converge(nodes: &mut [Node], started: Instant) -> Result<()> {
-    let count = nodes.len() as u64;
-    let mut shown = None;
-    print("")?;
-    loop {
-        let (mut held, mut wanted) = (0, 0);
-        for node in &mut *nodes {
+/// Shows the nodes find each other.
+struct Progress {
+    started: Instant,
+    /// How many there will be.
+    nodes: u64,
+    /// The nodes up and the percentage on the last line printed.
+    shown: Option<(usize, u64)>,
+}
+
+impl Progress {
+    /// Prints a line if something has changed, and says whether each node holds all that it can.
+    async fn show(&mut self, running: &mut [Node]) -> Result<bool> {
+        let (mut held, mut full) = (0, 0);
+        for node in &mut *running {
             let status = node.status().await?;
-            let full = status.memory.min(count - 1);
+            full = status.memory.min(self.nodes - 1);
             held += status.held.min(full);
-            wanted += full;
         }
-        let percent = (held * 100).checked_div(wanted).unwrap_or(100) as usize;
-        if shown.replace(percent) != Some(percent) {
-            let (seconds, bar) = (started.elapsed().as_secs_f64(), "#".repeat(percent / 5));
-            let mean = held as f64 / count as f64;
+        let percent = (held * 100).checked_div(full * self.nodes).unwrap_or(100);
+        let up = running.len();
+        if self.shown.replace((up, percent)) != Some((up, percent)) {
+            let seconds = self.started.elapsed().as_secs_f64();
+            let (bar, mean) = ("#".repeat(percent as usize / 5), held as f64 / up as f64);
             print(&format!(
-                "{seconds:6.1} s  [{bar:20}]  a node holds {mean:.1} of {} peers",
-                wanted / count
+                "{seconds:6.2} s  [{bar:20}]  {up} up, holding {mean:.1} of {full} peers each"
             ))?;
         }
-        if held == wanted {
-            return print("The nodes have found each other.");
-        }
-        if started.elapsed() > CONVERGENCE_LIMIT {
-            bail!("the nodes did not find each other; use --dir to keep their logs");
-        }
-        sleep(POLL).await;
+        Ok(percent == 100)
     }
 }
 

@@ -85,7 +85,9 @@ async fn peers_members_and_status_print_tables_or_json() {
     let listed =
         json!([{"id": id, "name": "node-2", "addresses": [address], "tags": {"zone": "b"}}]);
     assert_eq!(first.cli(&["members", "--json"]).json(), listed);
-    assert_eq!(first.cli(&["peers", "-n", "5", "--json"]).json(), listed);
+    let mut drawn = listed.clone();
+    drawn[0]["inclusion_probability"] = json!(1.0);
+    assert_eq!(first.cli(&["peers", "-n", "5", "--json"]).json(), drawn);
     assert_eq!(
         first.cli(&["peers", "--tag=zone=c", "--json"]).json(),
         json!([])
