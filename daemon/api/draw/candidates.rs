@@ -22,6 +22,8 @@ pub struct Query {
     pub weight_tag: String,
     pub spread_tag: String,
     pub certified_only: bool,
+    /// Whether the order within a spread value matters.
+    pub by_id: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -47,7 +49,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// The peers that match, by spread value and then by id.
+    /// The peers that match, sorted by spread value.
     pub fn candidates(&mut self, peers: &Arc<Peers>, query: Query) -> Arc<[Candidate]> {
         if self.peers.as_ptr() != Arc::as_ptr(peers) {
             self.peers = Arc::downgrade(peers);
@@ -67,7 +69,7 @@ impl Cache {
 
 impl Query {
     fn run(&self, records: &[Arc<Record>]) -> Arc<[Candidate]> {
-        let mut matching = Vec::new();
+        let mut matching = Vec::with_capacity(records.len());
         for (index, record) in (0..).zip(records) {
             let fixed = record.certificate().tags();
             let tags = if self.certified_only {
@@ -78,13 +80,16 @@ impl Query {
             if has_all(tags, &self.tags) {
                 let certified = fixed.contains_key(&self.weight_tag);
                 let claim = Claim::read(tags.get(&self.weight_tag), certified);
-                matching.push((tags.get(&self.spread_tag), record.id(), index, claim));
+                matching.push((tags.get(&self.spread_tag), index, claim));
             }
         }
-        matching.sort_unstable_by_key(|&(value, id, ..)| (value, id));
+        if self.by_id {
+            matching.sort_by_cached_key(|&(_, index, _)| records[index as usize].id());
+        }
+        matching.sort_by_key(|&(value, ..)| value);
         let mut candidates = Vec::with_capacity(matching.len());
         for (group, members) in (0..).zip(matching.chunk_by(|a, b| a.0 == b.0)) {
-            let candidate = |&(_, _, index, claim)| Candidate {
+            let candidate = |&(_, index, claim)| Candidate {
                 index,
                 group,
                 claim,
@@ -107,6 +112,7 @@ mod tests {
             weight_tag: n.to_string(),
             spread_tag: String::new(),
             certified_only: false,
+            by_id: false,
         };
         for n in 0..100 {
             let first = cache.candidates(&peers, query(n));

@@ -12,7 +12,8 @@ mod weights;
 use std::borrow::Cow;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use peerlot_proto::v1::{DrawMethod, DrawStep, GetPeersRequest, GetPeersResponse};
+use peerlot_identity::Record;
+use peerlot_proto::v1::{DrawMethod, DrawStep, GetPeersRequest, GetPeersResponse, Weighing};
 use peerlot_sampler::pivotal::{self, Method, Sampler, Step, Unit};
 use rand::rngs::SmallRng;
 use rand::seq::{SliceRandom, index};
@@ -48,11 +49,18 @@ impl Draws {
         let is_plain = weights.is_none() && method.is_none() && request.spread_tag.is_empty();
         let Filter { tags, excluded } = Filter::new(request.tags, &request.exclude_ids)?;
 
+        if is_plain && tags.is_empty() && excluded.is_empty() {
+            let drawn = uniform(&peers.records, count, rng);
+            return Ok(respond(drawn, |record| record, None));
+        }
+
+        let method = method.unwrap_or(Method::RandomPivotal);
         let query = Query {
             tags,
             weight_tag: request.weight_tag,
             spread_tag: request.spread_tag,
             certified_only: request.certified_only,
+            by_id: method != Method::RandomPivotal,
         };
         let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
         let matching = cache.candidates(peers, query);
@@ -63,38 +71,41 @@ impl Draws {
             candidates.to_mut().retain(allowed);
         }
 
-        let mut response = GetPeersResponse::default();
+        let weighed = weights.map(|weights| weights.weigh(&candidates, peers));
+        let (weights, weighing) = weighed.unzip();
         let drawn = if is_plain {
             uniform(&candidates, count, rng)
         } else {
-            let weighed = weights.map(|weights| weights.weigh(&candidates, peers));
-            let (weights, weighing) = weighed.unzip();
-            response.weighing = weighing;
             let weights = weights.unwrap_or_else(|| vec![1.0; candidates.len()]);
-            let method = method.unwrap_or(Method::RandomPivotal);
             unequal(&candidates, &weights, count, method, rng)
                 .map_err(|error| Status::internal(error.to_string()))?
         };
-        for Unit { item, probability } in drawn {
-            response.peers.push(convert::peer(item.record(peers)));
-            response.inclusion_probabilities.push(probability);
-        }
-        Ok(response)
+        Ok(respond(drawn, |peer| peer.record(peers), weighing))
+    }
+}
+
+fn respond<'a, T>(
+    drawn: Vec<Unit<T>>,
+    record: impl Fn(T) -> &'a Record,
+    weighing: Option<Weighing>,
+) -> GetPeersResponse {
+    let describe = |unit: Unit<T>| (convert::peer(record(unit.item)), unit.probability);
+    let (peers, inclusion_probabilities) = drawn.into_iter().map(describe).unzip();
+    GetPeersResponse {
+        peers,
+        inclusion_probabilities,
+        weighing,
     }
 }
 
 /// Every subset and every order is equally likely, and the time is in proportion to `count`.
-fn uniform<'a>(
-    candidates: &'a [Candidate],
-    count: usize,
-    rng: &mut impl Rng,
-) -> Vec<Unit<&'a Candidate>> {
-    let count = count.min(candidates.len());
+fn uniform<'a, T>(all: &'a [T], count: usize, rng: &mut impl Rng) -> Vec<Unit<&'a T>> {
+    let count = count.min(all.len());
     let unit = |index: usize| Unit {
-        item: &candidates[index],
-        probability: count as f64 / candidates.len() as f64,
+        item: &all[index],
+        probability: count as f64 / all.len() as f64,
     };
-    let chosen = index::sample(rng, candidates.len(), count);
+    let chosen = index::sample(rng, all.len(), count);
     chosen.iter().map(unit).collect()
 }
 

@@ -1,6 +1,5 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use peerlot_identity::Record;
 use rand::rngs::StdRng;
 use tonic::Code;
 

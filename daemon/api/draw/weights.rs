@@ -116,11 +116,12 @@ fn cap_on_declared(candidates: &[Candidate]) -> Option<f64> {
         if let Claim::Declared(weight) | Claim::Certified(weight) = candidate.claim
             && weight > 0.0
         {
-            positive.push(weight);
+            // Positive floats sort as their bits do, and integers compare faster.
+            positive.push(weight.to_bits());
         }
     }
     // Of two middle weights the lower, so that one liar beside one honest peer is still capped.
     let middle = (positive.len() - 1) / 2;
-    let (_, median, _) = positive.select_nth_unstable_by(middle, f64::total_cmp);
-    Some(*median * CAP_IN_MEDIANS)
+    let (_, median, _) = positive.select_nth_unstable(middle);
+    Some(f64::from_bits(*median) * CAP_IN_MEDIANS)
 }

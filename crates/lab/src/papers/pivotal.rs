@@ -24,7 +24,7 @@ pub struct Args {
     #[arg(long, default_value = "docs/plots")]
     out: PathBuf,
     /// Samples behind each variance, and a fifth of those behind each curve; the paper has 200000
-    #[arg(long, default_value_t = 40_000, value_parser = clap::value_parser!(u32).range(2..))]
+    #[arg(long, default_value_t = 25_000, value_parser = clap::value_parser!(u32).range(2..))]
     trials: u32,
 }
 

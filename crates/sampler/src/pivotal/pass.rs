@@ -6,7 +6,6 @@
 //! are not independent, and inclusion probabilities come out wrong (the test below). Here the head
 //! of the stream really is held back, boiled down to a few units, so every step is a fair trade.
 
-use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 
 use super::step::duel;
@@ -83,19 +82,20 @@ impl<T> Pass<T> {
 
     /// Trades until at most one unit is undecided, returns that one, and starts afresh.
     pub fn settle(&mut self, rng: &mut impl Rng, out: &mut Vec<Unit<T>>) -> Option<Undecided<T>> {
-        let held_back = match &mut self.order {
-            Order::AsPushed => &mut Vec::new(),
+        match &mut self.order {
+            Order::AsPushed => {}
             Order::Shuffled(waiting) => {
-                waiting.shuffle(rng);
-                waiting
+                while !waiting.is_empty() {
+                    let unit = waiting.swap_remove(rng.random_range(..waiting.len()));
+                    self.pool.push(unit, rng, out);
+                }
             }
             Order::HeadLast { head, room } => {
                 *room = None;
-                &mut head.units
+                for unit in head.units.drain(..) {
+                    self.pool.push(unit, rng, out);
+                }
             }
-        };
-        for unit in held_back.drain(..) {
-            self.pool.push(unit, rng, out);
         }
         while self.pool.units.len() > 1 {
             self.pool.trade(rng, out);
@@ -136,13 +136,20 @@ impl<T> Pool<T> {
             } else {
                 *holder = unit;
             }
-        } else if is_decided(unit.mass) {
-            out.extend((unit.mass > 0.5).then_some(unit.unit));
         } else {
-            self.units.push(unit);
-            if self.units.len() == self.r {
-                self.trade(rng, out);
-            }
+            self.seat(unit, rng, out);
+        }
+    }
+
+    /// Kept apart so that `push` stays small enough to inline.
+    #[inline(never)]
+    fn seat(&mut self, unit: Undecided<T>, rng: &mut impl Rng, out: &mut Vec<Unit<T>>) {
+        if is_decided(unit.mass) {
+            return out.extend((unit.mass > 0.5).then_some(unit.unit));
+        }
+        self.units.push(unit);
+        if self.units.len() == self.r {
+            self.trade(rng, out);
         }
     }
 

@@ -12,25 +12,23 @@ pub fn inclusion_probabilities(weights: &[f64], size: usize) -> Result<Vec<f64>,
         return Err(Error::Weight(weight));
     }
     // Weights from `certain` up are capped. Each turn caps at least one more, or is the last.
-    let mut certain = f64::INFINITY;
+    let (mut certain, mut places) = (f64::INFINITY, size as f64);
     loop {
         let open = || weights.iter().copied().filter(|&weight| weight < certain);
-        let places = size.saturating_sub(weights.len() - open().count()) as f64;
+        // Counting in units of the heaviest keeps the sum from overflowing.
         let heaviest = open().fold(f64::MIN_POSITIVE, |a, b| if b > a { b } else { a });
         let total: f64 = open().map(|weight| weight / heaviest).sum();
-        let scale = |weight: f64| match weight > 0.0 && places > 0.0 {
-            true => weight / heaviest / total * places,
-            false => 0.0,
-        };
-        let probability = |&weight: &f64| if weight < certain { scale(weight) } else { 1.0 };
-        let probabilities: Vec<f64> = weights.iter().map(probability).collect();
-        let excessive = weights
-            .iter()
-            .zip(&probabilities)
-            .filter(|&(_, &p)| p >= 1.0);
-        match excessive.map(|(&weight, _)| weight).reduce(f64::min) {
-            Some(lightest) if lightest < certain => certain = lightest,
-            _ => return Ok(probabilities),
+        let factor = if total > 0.0 { places / total } else { 0.0 };
+        let share = |weight: f64| weight / heaviest * factor;
+        if share(heaviest) >= 1.0
+            && let Some(lightest) = open().filter(|&w| share(w) >= 1.0).reduce(f64::min)
+        {
+            certain = lightest;
+            let capped = weights.iter().filter(|&&weight| weight >= certain).count();
+            places = size.saturating_sub(capped) as f64;
+        } else {
+            let probability = |&weight: &f64| if weight < certain { share(weight) } else { 1.0 };
+            return Ok(weights.iter().map(probability).collect());
         }
     }
 }
