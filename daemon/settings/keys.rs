@@ -15,7 +15,7 @@ const MAX_SEEDS: usize = 256;
 /// A reply must fit one message.
 const MAX_BATCH: usize = 256;
 /// A request that lists everything held must fit one message.
-const MAX_MEMORY: usize = 16_384;
+pub const MAX_MEMORY: usize = 16_384;
 /// Below this, timers are too coarse to keep; above the other, the dead are served for minutes.
 const PERIODS: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(60)];
 

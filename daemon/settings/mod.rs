@@ -27,6 +27,7 @@ use crate::api::MAX_SOCKET_PATH;
 
 pub use advertise::Advertise;
 pub use credentials::load_credentials;
+pub use keys::MAX_MEMORY;
 pub use seed::Seed;
 use sources::{Entry, Origin};
 pub use text::read_text;

@@ -10,6 +10,7 @@ use peerlot_sketch::LastHeard;
 use serde::Serialize;
 
 use super::output;
+use crate::settings::MAX_MEMORY;
 use odds::Population;
 
 /// Beyond this the odds lose digits.
@@ -46,7 +47,7 @@ pub struct Args {
     risk: f64,
 
     /// Also show this value of sampler.memory
-    #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..=MAX_MEMORY as u64))]
     memory: Option<u64>,
 
     /// Print a JSON object
@@ -68,6 +69,8 @@ struct Plan {
     risk: f64,
     /// The recommended `sampler.memory`.
     memory: u64,
+    /// False if even the largest memory that can be set leaves more than `risk`.
+    meets_aim: bool,
     choices: Vec<Choice>,
     sketch: Sketch,
     attack: Attack,
@@ -106,6 +109,14 @@ pub fn run(args: &Args) -> Result<()> {
         clap::Error::raw(ErrorKind::ValueValidation, message).exit();
     }
     let plan = Plan::new(args, &Config::default())?;
+    if !plan.meets_aim {
+        output::remark("even the largest memory misses this aim; raise --tolerance or --risk");
+    }
+    if plan.sketch.width as u64 <= args.nodes {
+        output::remark(
+            "the sketch stops growing short of this size, so expect worse than these odds",
+        );
+    }
     if args.json {
         output::print_json(&plan)
     } else {
@@ -141,13 +152,16 @@ impl Plan {
         };
 
         // A node that holds less than a batch cannot give a full answer to a pull.
-        let least = population.least_sample(batch as u64, args.tolerance, args.risk);
+        let most = population.peers.min(MAX_MEMORY as u64);
+        let sizes = most.min(batch as u64)..=most;
+        let least = population.least_sample(sizes, args.tolerance, args.risk);
+        let (meets_aim, least) = (least.is_some(), least.unwrap_or(most));
         // Less than the default saves under two megabytes, and no traffic.
         let memory = least.max(defaults.sampler.memory as u64);
         let choices = [
             Some(("recommended", memory)),
             (least < memory.min(population.peers)).then_some(("least", least)),
-            (memory < population.peers).then_some(("whole", population.peers)),
+            (memory < most && most == population.peers).then_some(("whole", most)),
             args.memory.map(|memory| ("given", memory)),
         ];
         let effort = Effort::against(sketch.width, sketch.depth, ATTACK_RISK)?;
@@ -158,6 +172,7 @@ impl Plan {
             tolerance: args.tolerance,
             risk: args.risk,
             memory,
+            meets_aim,
             choices: choices.into_iter().flatten().map(choice).collect(),
             sketch,
             attack: Attack {
@@ -246,6 +261,6 @@ fn odds(chance: f64) -> String {
         0.01.. => format!("{:.1}%", chance * 100.0),
         1e-6.. => format!("1 in {:.0}", 1.0 / chance),
         1e-99.. => format!("{chance:.0e}"),
-        _ => "0".to_owned(),
+        _ => "~0".to_owned(),
     }
 }

@@ -1,5 +1,7 @@
 //! The odds that a uniform sample holds too many hostile peers: tails of the hypergeometric law.
 
+use std::ops::RangeInclusive;
+
 /// What one honest node samples from.
 pub struct Population {
     pub peers: u64,
@@ -22,23 +24,17 @@ impl Population {
         self.chance_at_least(sample, sample)
     }
 
-    /// The smallest sample, from `floor` up, at and above which `chance_unfair` is at most `risk`.
-    pub fn least_sample(&self, floor: u64, tolerance: f64, risk: f64) -> u64 {
-        // The chance falls in a sawtooth, as the count allowed is whole. A tooth is about this wide.
-        let tooth = (1.0 / tolerance).ceil() as u64;
-        let is_enough = |size: u64| {
-            (size..self.peers.min(size + tooth)).all(|n| self.chance_unfair(n, tolerance) <= risk)
-        };
-        let (mut low, mut enough) = (floor.min(self.peers), self.peers);
-        while low < enough {
-            let middle = low.midpoint(enough);
-            if is_enough(middle) {
-                enough = middle;
-            } else {
-                low = middle + 1;
-            }
-        }
-        enough
+    /// The smallest of `sizes` from which up `chance_unfair` is at most `risk`.
+    ///
+    /// The count allowed is whole, so the chance falls in a sawtooth and bisection would not do.
+    pub fn least_sample(
+        &self,
+        sizes: RangeInclusive<u64>,
+        tolerance: f64,
+        risk: f64,
+    ) -> Option<u64> {
+        let is_enough = |&size: &u64| self.chance_unfair(size, tolerance) <= risk;
+        sizes.rev().take_while(is_enough).last()
     }
 
     /// The chance of `least` or more hostile peers in a sample, where `least` is above the mean.
@@ -102,15 +98,10 @@ mod tests {
     }
 
     #[test]
-    fn every_sample_from_the_least_up_is_fair_enough_and_the_one_below_is_not() {
-        for (peers, hostile) in [(99, 10), (999, 3), (999, 200), (1999, 810), (500, 497)] {
-            for (tolerance, risk) in [(0.05, 1e-3), (0.02, 1e-6), (0.2, 1e-4)] {
-                let population = population(peers, hostile);
-                let is_unfair = |&size: &u64| population.chance_unfair(size, tolerance) > risk;
-                let last_unfair = (1..=peers).rev().find(is_unfair).unwrap();
-                let least = population.least_sample(1, tolerance, risk);
-                assert_eq!(least, last_unfair + 1, "{peers} {hostile} {tolerance}");
-            }
-        }
+    fn the_least_sample_lies_past_the_last_tooth() {
+        let population = population(9999, 2000);
+        assert!(population.chance_unfair(600, 0.05) < 0.001);
+        assert_eq!(population.least_sample(1..=9999, 0.05, 0.001), Some(612));
+        assert_eq!(population.least_sample(1..=500, 0.05, 0.001), None);
     }
 }
