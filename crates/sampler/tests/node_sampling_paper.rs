@@ -152,7 +152,7 @@ fn peak_attack_on_algorithm_three(memory: usize, width: usize, depth: usize) -> 
     (config.memory, config.width, config.depth) = (memory, width, depth);
     peak_attack(
         |rng| NodeSampler::new(config.clone(), rng),
-        |sampler, id, rng| drop(sampler.hear(id, || (), rng)),
+        |sampler, id, rng| _ = sampler.hear(id, || (), rng),
         NodeSampler::memory,
     )
 }
