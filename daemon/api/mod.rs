@@ -14,6 +14,8 @@ mod listen;
 mod router;
 mod service;
 mod socket;
+#[cfg(test)]
+mod speed;
 mod stats;
 mod status;
 mod streams;

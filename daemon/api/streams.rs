@@ -114,7 +114,8 @@ pub fn samples(
 
 /// Draws one peer, waiting for as long as none matches.
 async fn next_sample(handle: &Handle, filter: &Filter) -> StreamSamplesResponse {
-    let mut updates = handle.updates.subscribe();
+    // Subscribing takes a lock that the gossip loop needs too, so only a stream that waits does it.
+    let mut updates = None;
     loop {
         let peer = {
             let held = handle.peers.load();
@@ -124,8 +125,11 @@ async fn next_sample(handle: &Handle, filter: &Filter) -> StreamSamplesResponse 
         if peer.is_some() {
             return StreamSamplesResponse { peer };
         }
-        // Having lagged is as good a reason to look again, and `handle` keeps the channel open.
-        let _ = updates.recv().await;
+        match &mut updates {
+            None => updates = Some(handle.updates.subscribe()),
+            // Having lagged is as good a reason to look again, and `handle` keeps the channel open.
+            Some(updates) => drop(updates.recv().await),
+        }
     }
 }
 
