@@ -2,6 +2,7 @@
 
 mod alarm;
 mod attack;
+mod bench;
 mod divergence;
 mod estimators;
 mod game;
@@ -45,6 +46,9 @@ enum Command {
     Game(game::Args),
     /// Count the bias alarm's false alarms, and time it under attack
     Alarm(alarm::Args),
+    /// Measure real daemons: beside Serf, or the API beside an empty call
+    #[command(subcommand)]
+    Bench(bench::Command),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -59,5 +63,6 @@ fn main() -> anyhow::Result<()> {
         Command::Estimators(args) => estimators::run(&args, seed),
         Command::Game(args) => game::run(&args, seed),
         Command::Alarm(args) => alarm::run(&args, seed),
+        Command::Bench(command) => bench::run(&command, seed),
     }
 }

@@ -1,0 +1,185 @@
+//! `bench api`: GetPeers on a real daemon with a full memory, beside an empty call.
+//!
+//! The calls take turns in short slices, so that a change in the machine's load falls on all alike.
+
+mod calls;
+mod feeder;
+
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::path::Path;
+use std::process::Stdio;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use serde::Serialize;
+use tokio::runtime::{Builder, Runtime};
+
+use super::daemon::{Binary, Running, command, output};
+use super::{median, quantile};
+use calls::{Call, Caller};
+use feeder::{CHANGES_PER_SECOND, Feeder};
+
+/// The default `sampler.memory`.
+const PEERS: usize = 1024;
+/// One turn of one call.
+const SLICE: Duration = Duration::from_millis(100);
+/// Turns of each call. The whole run must end well before the daemon gives up on a peer.
+const TURNS: u32 = 30;
+/// The peers never answer, and with this a probe of one fails only after three minutes.
+const PROBE_TIMEOUT: &str = "60s";
+const PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    binary: Binary,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    peers: usize,
+    quiet: Vec<Timing>,
+    /// The same while records keep changing.
+    changing: Vec<Timing>,
+    /// The median round trip of a gossip ping, with no queries and beside the `changing` calls.
+    ping_us: [f64; 2],
+}
+
+#[derive(Serialize)]
+struct Timing {
+    call: &'static str,
+    median_us: f64,
+    p99_us: f64,
+    calls_per_s: f64,
+    latency_ratio: f64,
+    throughput_ratio: f64,
+}
+
+pub fn run(args: &Args, seed: u64) -> Result<()> {
+    let report = measure(&args.binary.path()?, seed)?;
+    if args.json {
+        println!("{:#}", serde_json::json!(report));
+        return Ok(());
+    }
+    print_table(&format!("{PEERS} peers held"), &report.quiet);
+    let heading = format!("and {CHANGES_PER_SECOND} new records a second");
+    print_table(&heading, &report.changing);
+    let [alone, beside] = report.ping_us;
+    println!("A gossip ping takes {alone:.0} µs with no queries, and {beside:.0} µs beside these.");
+    Ok(())
+}
+
+fn measure(peerlot: &Path, seed: u64) -> Result<Report> {
+    let folder = tempfile::Builder::new().prefix("peerlot-bench").tempdir()?;
+    let (ca, home) = (folder.path().join("ca"), folder.path().join("node"));
+    // The peers' address: held, so that the daemon's dials reach nobody else.
+    let silent = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+    let listen = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+    let _daemon = start_daemon(peerlot, &ca, &home, listen)?;
+
+    let (calling, gossiping) = (runtime()?, runtime()?);
+    let socket = home.join("api.sock");
+    let connect = || calling.block_on(Caller::connect(&socket));
+    let mut caller = eventually(connect).context("the daemon did not start")?;
+    let rng = &mut StdRng::seed_from_u64(seed);
+    let feed = Feeder::feed(listen, &ca, PEERS, silent.local_addr()?, rng);
+    let mut feeder = gossiping.block_on(feed)?;
+    let check_full = |caller: &mut Caller| {
+        // The feeder's packets move only while its runtime runs.
+        gossiping.block_on(async { tokio::time::sleep(SLICE).await });
+        let held = calling.block_on(caller.held())?;
+        ensure!(held == PEERS, "the daemon holds {held} peers, not {PEERS}");
+        Ok(())
+    };
+    eventually(|| check_full(&mut caller))?;
+
+    let quiet = calling.block_on(time_calls(&mut caller))?;
+    let mut change = |duration| gossiping.block_on(feeder.keep_changing(duration));
+    let pings_alone = change(SLICE * TURNS)?;
+    let (changing, pings_beside) = thread::scope(|scope| {
+        let beside = scope.spawn(|| change(SLICE * TURNS * 2 * Call::ALL.len() as u32));
+        let timings = calling.block_on(time_calls(&mut caller));
+        (timings, beside.join().expect("the feeder does not panic"))
+    });
+    check_full(&mut caller)?;
+    Ok(Report {
+        peers: PEERS,
+        quiet,
+        changing: changing?,
+        ping_us: [median(&pings_alone), median(&pings_beside?)],
+    })
+}
+
+fn start_daemon(peerlot: &Path, ca: &Path, home: &Path, listen: SocketAddr) -> Result<Running> {
+    output(command(peerlot).args(["ca", "init", "--dir"]).arg(ca))?;
+    let mut init = command(peerlot);
+    init.args(["init", "--name=bench", &format!("--listen={listen}")]);
+    output(init.arg("--ca").arg(ca).arg("--dir").arg(home))?;
+    let mut run = command(peerlot);
+    run.args(["run", "--config"]).arg(home.join("peerlot.toml"));
+    run.env("PEERLOT_GOSSIP__PROBE_TIMEOUT", PROBE_TIMEOUT);
+    run.env("PEERLOT_LOG__LEVEL", "error").stdout(Stdio::null());
+    Running::spawn(run)
+}
+
+fn runtime() -> Result<Runtime> {
+    Ok(Builder::new_current_thread().enable_all().build()?)
+}
+
+fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match attempt() {
+            Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(10)),
+            outcome => return outcome,
+        }
+    }
+}
+
+async fn time_calls(caller: &mut Caller) -> Result<Vec<Timing>> {
+    let mut latencies = Call::ALL.map(|_| Vec::new());
+    let mut rates = Call::ALL.map(|_| Vec::new());
+    for _ in 0..TURNS {
+        for (call, latencies) in Call::ALL.into_iter().zip(&mut latencies) {
+            latencies.extend(caller.latencies(call, SLICE).await?);
+        }
+        for (call, rates) in Call::ALL.into_iter().zip(&mut rates) {
+            rates.push(caller.throughput(call, SLICE).await?);
+        }
+    }
+    let (floor_us, floor_rate) = (median(&latencies[0]), median(&rates[0]));
+    let timing = |(index, call): (usize, Call)| {
+        let (median_us, calls_per_s) = (median(&latencies[index]), median(&rates[index]));
+        Timing {
+            call: call.name(),
+            median_us,
+            p99_us: quantile(&latencies[index], 0.99),
+            calls_per_s,
+            latency_ratio: median_us / floor_us,
+            throughput_ratio: calls_per_s / floor_rate,
+        }
+    };
+    Ok(Call::ALL.into_iter().enumerate().map(timing).collect())
+}
+
+fn print_table(heading: &str, timings: &[Timing]) {
+    println!("{heading:<34} median µs  ratio   p99 µs   calls/s  ratio");
+    for timing in timings {
+        println!(
+            "{:<34}{:>10.1}{:>7.2}{:>9.0}{:>10.0}{:>7.2}",
+            timing.call,
+            timing.median_us,
+            timing.latency_ratio,
+            timing.p99_us,
+            timing.calls_per_s,
+            timing.throughput_ratio
+        );
+    }
+    println!();
+}
