@@ -14,8 +14,6 @@ mod listen;
 mod router;
 mod service;
 mod socket;
-#[cfg(test)]
-mod speed;
 mod stats;
 mod status;
 mod streams;

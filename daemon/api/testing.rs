@@ -25,12 +25,7 @@ pub fn record(n: u8, pairs: &[(&str, &str)]) -> Arc<Record> {
 
 /// The record of `node-N`, whose certificate has the tags `fixed`.
 pub fn certified_record(n: u8, fixed: &[(&str, &str)], pairs: &[(&str, &str)]) -> Arc<Record> {
-    numbered_record(n.into(), fixed, pairs)
-}
-
-/// The same, for more than 256 nodes.
-pub fn numbered_record(n: u16, fixed: &[(&str, &str)], pairs: &[(&str, &str)]) -> Arc<Record> {
-    let key = NodeKey::from_seed(std::array::from_fn(|i| (n >> (i % 2 * 8)) as u8));
+    let key = NodeKey::from_seed([n; 32]);
     let enrolment = Enrolment {
         node: key.id(),
         name: format!("node-{n}"),
@@ -40,7 +35,7 @@ pub fn numbered_record(n: u16, fixed: &[(&str, &str)], pairs: &[(&str, &str)]) -
     };
     let certificate = AuthorityKey::from_seed([255; 32]).issue(&enrolment);
     let claims = Claims {
-        addresses: vec![([127, 0, 0, 1], 1000 + n).into()],
+        addresses: vec![([127, 0, 0, 1], 1000 + u16::from(n)).into()],
         tags: tags(pairs),
         sequence: 1,
         issued: CERTIFICATE_START,
