@@ -28,7 +28,10 @@ fn main() -> ExitCode {
             for line in format!("error: {error:#}").lines() {
                 let _ = writeln!(stderr, "{}", cli::output::plain(line));
             }
-            ExitCode::FAILURE
+            match error.is::<run::NeedsOperator>() {
+                true => run::NeedsOperator::EXIT_STATUS.into(),
+                false => ExitCode::FAILURE,
+            }
         }
     }
 }

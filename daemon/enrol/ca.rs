@@ -32,6 +32,9 @@ pub struct InitArgs {
     /// How long it lasts; no certificate outlasts it
     #[arg(long, value_name = "DURATION", default_value = "10years", value_parser = parse_validity)]
     valid_for: u64,
+    /// Succeed, and change nothing, if the folder holds an authority already
+    #[arg(long)]
+    if_missing: bool,
 }
 
 #[derive(clap::Args)]
@@ -78,6 +81,10 @@ pub fn run(command: Command) -> Result<()> {
 }
 
 fn init(args: InitArgs) -> Result<()> {
+    if args.if_missing && args.dir.join(KEY_FILE).exists() {
+        let id = Issuer::open(&args.dir)?.authority.id();
+        return print(&format!("Kept authority {id}."));
+    }
     let authority = Issuer::create(&args.dir, args.valid_for)?;
     print(&format!(
         "Made authority {}, valid until {}.\n\

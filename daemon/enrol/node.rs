@@ -49,9 +49,24 @@ pub struct InitArgs {
     /// How long the certificate lasts
     #[arg(long, value_name = "DURATION", default_value = CERTIFICATE_VALIDITY, value_parser = parse_validity)]
     valid_for: u64,
+    /// Then run the daemon, as a container with no shell needs; a folder with settings and a key is used as it is
+    #[arg(long)]
+    run: bool,
 }
 
 pub fn init(args: InitArgs) -> Result<()> {
+    let config = args.node.dir.join("peerlot.toml");
+    if !args.run {
+        let node = enrol(args)?;
+        return print(&format!("\nNext, start it:\n  {}", node.start_command()));
+    }
+    if !(config.exists() && Settings::load(&config)?.key.exists()) {
+        enrol(args)?;
+    }
+    crate::run::run(crate::run::Args { config })
+}
+
+fn enrol(args: InitArgs) -> Result<NewNode> {
     let issuer = Issuer::open(&args.ca)?;
     let node = NewNode::plan(args.node)?;
     let (id, name) = (node.key.id(), node.name.clone());
@@ -77,13 +92,13 @@ pub fn init(args: InitArgs) -> Result<()> {
     issuer.record(&certificate);
 
     print(&format!(
-        "Made node {} ({}) in {}, with a certificate valid until {}.\n\nNext, start it:\n  {}",
+        "Made node {} ({}) in {}, with a certificate valid until {}.",
         node.name,
         id.short(),
         node.dir.display(),
         Timestamp(certificate.not_after()),
-        node.start_command(),
-    ))
+    ))?;
+    Ok(node)
 }
 
 /// Prints the id alone on stdout, so that a script can pass it to `ca issue`.

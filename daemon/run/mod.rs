@@ -29,6 +29,7 @@ use crate::logging::{self, LogHandle};
 use crate::monitor::Monitor;
 use crate::settings::{self, Settings, advertise};
 use effects::Event;
+pub use systemd::NeedsOperator;
 
 /// Events and commands that may wait for the loop. Links stop reading while the queue is full.
 const QUEUE: usize = 64;
@@ -37,7 +38,7 @@ const QUEUE: usize = 64;
 pub struct Args {
     /// The settings file
     #[arg(long, value_name = "FILE", env = "PEERLOT_CONFIG", default_value = settings::DEFAULT_CONFIG)]
-    config: PathBuf,
+    pub config: PathBuf,
 }
 
 /// Everything that the loop owns.
@@ -145,8 +146,8 @@ fn gossip_config(settings: &Settings) -> Config {
 impl Daemon {
     /// Does everything that can fail, before the node has sent a packet.
     fn start(config_file: &Path, events: mpsc::Sender<Event>) -> Result<(Self, Listeners)> {
-        let settings = Settings::load(config_file)?;
-        let credentials = settings::load_credentials(&settings)?;
+        let settings = Settings::load(config_file).map_err(systemd::give_up)?;
+        let credentials = settings::load_credentials(&settings).map_err(systemd::give_up)?;
         let logging = logging::init(&settings.log);
         let verifier = Verifier::new(credentials.authorities.clone());
         let (storage, remembered) = storage::Storage::open(&settings.state_dir, &verifier)?;

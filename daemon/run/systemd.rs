@@ -1,9 +1,12 @@
 //! What the daemon tells systemd. Outside a service, all of it does nothing.
 
+use std::env;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
 use tracing::debug;
+
+use crate::cli::output::plain;
 
 pub struct Systemd {
     /// A third of `WatchdogSec=`, so that one late turn of the loop is not fatal.
@@ -16,6 +19,27 @@ fn notify(state: NotifyState) {
     if let Err(error) = sd_notify::notify(&[state]) {
         debug!(%error, "cannot notify systemd");
     }
+}
+
+/// A failure to start that only a person can mend, such as a missing key or a wrong setting.
+#[derive(Debug, thiserror::Error)]
+#[error("{0:#}")]
+pub struct NeedsOperator(anyhow::Error);
+
+impl NeedsOperator {
+    /// `EX_CONFIG`, after which the unit does not restart. A busy port or a late interface exits
+    /// with 1, and is tried again.
+    pub const EXIT_STATUS: u8 = 78;
+}
+
+/// Puts the error in `systemctl status`, and marks it as not worth a restart.
+pub fn give_up(error: anyhow::Error) -> anyhow::Error {
+    if env::var_os("NOTIFY_SOCKET").is_none() {
+        return error;
+    }
+    let lines = Vec::from_iter(format!("{error:#}").lines().map(|line| plain(line.trim())));
+    notify(NotifyState::Status(&lines.join(" ")));
+    NeedsOperator(error).into()
 }
 
 impl Systemd {

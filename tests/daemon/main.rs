@@ -15,3 +15,4 @@ mod plan;
 mod sampling;
 mod settings;
 mod testnet;
+mod unattended;
