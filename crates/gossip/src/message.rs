@@ -61,7 +61,8 @@ pub enum Message {
 pub struct Report {
     /// The peer.
     pub subject: NodeId,
-    /// The record that was probed. A newer one refutes the report.
+    /// The record that was probed. A newer one refutes the report, if the peer has answered at its
+    /// addresses.
     pub sequence: u64,
     /// Whether the sender claims that its own probe failed, rather than passing on another's word.
     pub witnessed: bool,

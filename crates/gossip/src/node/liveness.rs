@@ -11,6 +11,7 @@ use peerlot_identity::NodeId;
 
 use super::Node;
 use super::reports::Doubt;
+use crate::budget::Rate;
 use crate::links::Purpose;
 use crate::{ChangeKind, Farewell, LinkId, Message, Report};
 
@@ -167,15 +168,24 @@ impl Node {
         }
     }
 
+    /// How often a peer in doubt earns a new dial by signing. A member that signed without pause
+    /// would otherwise never fail a probe, and could aim a stream of dials at any address.
+    pub(super) fn fresh_start_rate(&self) -> Rate {
+        Rate {
+            every: self.config.probe_timeout * 10,
+            burst: 2,
+        }
+    }
+
     /// Starts over with a peer that has signed a new record, if it was in doubt.
     pub(super) fn probe_afresh(&mut self, id: NodeId) {
-        let withheld = self
-            .members
-            .sampler
-            .memory()
-            .get(&id)
-            .is_some_and(|held| held.withheld_since.is_some());
-        if self.liveness.probes.remove(&id).is_some() || withheld {
+        let (now, rate) = (self.now.elapsed, self.fresh_start_rate());
+        let Some(held) = self.members.sampler.get_mut(&id) else {
+            return;
+        };
+        let in_doubt = held.withheld_since.is_some() || self.liveness.probes.contains_key(&id);
+        if in_doubt && held.fresh_starts.spend(rate, now, 1) {
+            self.liveness.cancel(&id);
             self.close_where(Farewell::Done, |link| {
                 link.peer == Some(id) && !link.is_up()
             });
@@ -285,6 +295,7 @@ impl Node {
             return;
         };
         held.answered_at = Some(self.now.elapsed);
+        held.proven = true;
         if held.withheld_since.take().is_some() {
             let record = held.record.clone();
             self.members.withheld -= 1;

@@ -31,6 +31,10 @@ pub(super) struct Held {
     pub record: Arc<Record>,
     pub withheld_since: Option<Duration>,
     pub answered_at: Option<Duration>,
+    /// Whether it has answered this node at the addresses that it now gives.
+    pub proven: bool,
+    /// Limits how often a new record restarts its probe.
+    pub fresh_starts: Budget,
     /// When a report about it was last acted on.
     pub doubted_at: Option<Duration>,
     /// Limits how often its changes are passed on.
@@ -43,6 +47,8 @@ pub(super) struct Tombstone {
     /// Whether it failed a probe. Then only an answer to this node restores it.
     pub failed: bool,
     pub next_recheck: Duration,
+    /// Limits how often a new record brings that forward.
+    pub fresh_starts: Budget,
 }
 
 /// How a record arrived.
@@ -158,6 +164,8 @@ impl Node {
                     record: record.clone(),
                     withheld_since: None,
                     answered_at: None,
+                    proven: false,
+                    fresh_starts: Budget::default(),
                     doubted_at: None,
                     relays: Budget::default(),
                 };
@@ -204,6 +212,7 @@ impl Node {
     }
 
     fn stays_buried(&mut self, record: &Arc<Record>) -> bool {
+        let (now, rate) = (self.now.elapsed, self.fresh_start_rate());
         let Some(tombstone) = self.members.tombstones.entries.get_mut(&record.id()) else {
             return false;
         };
@@ -217,7 +226,9 @@ impl Node {
                 return false;
             }
             tombstone.record = record.clone();
-            tombstone.next_recheck = Duration::ZERO;
+            if tombstone.fresh_starts.spend(rate, now, 1) {
+                tombstone.next_recheck = Duration::ZERO;
+            }
         }
         self.queue_recheck(record.id());
         true
@@ -265,6 +276,7 @@ impl Node {
         };
         let moved = record.addresses() != held.record.addresses();
         held.record = record.clone();
+        held.proven &= !moved;
         let withheld = held.withheld_since.is_some();
         self.members.earliest_expiry = self.members.earliest_expiry.min(record.expires());
         if withheld || moved {
@@ -295,6 +307,7 @@ impl Node {
             record,
             failed,
             next_recheck: Duration::ZERO,
+            fresh_starts: Budget::default(),
         };
         self.members
             .tombstones

@@ -95,7 +95,8 @@ impl Node {
             } else {
                 HEARSAY_PAUSE
             };
-        if held.record.sequence() > sequence
+        // A newer record shows that the key is in use, but not that its addresses are its own.
+        if (held.proven && held.record.sequence() > sequence)
             || held.withheld_since.is_some()
             || held
                 .answered_at

@@ -71,6 +71,21 @@ fn a_member_that_advertises_anothers_address_is_not_served_for_long() {
 }
 
 #[test]
+fn a_member_that_keeps_moving_among_others_addresses_is_not_served_for_long() {
+    let mut world = cluster(12, WHOLE);
+    let mut served = 0;
+    for step in 0..1200 {
+        let mut profile = world.node(5).profile().clone();
+        profile.addresses = vec![address_of(6 + step % 5)];
+        world.act(5, |node, now| node.set_profile(now, profile).unwrap());
+        world.run(0.05);
+        served += usize::from(world.holders(5).count() > 0);
+    }
+    assert!(served <= 8 * 20, "served for {} s", served / 20);
+    assert_eq!(world.holders(6).count(), 11);
+}
+
+#[test]
 fn clones_both_say_so_and_the_cluster_does_not_flap() {
     let mut world = cluster(12, WHOLE);
     world.start_copy(12, 5);
