@@ -257,7 +257,10 @@ impl Node {
             }
             None => {}
         }
-        self.joining.forget(&peer);
+        // A caller is not admitted yet, and must stay among the peers that are stored meanwhile.
+        if !self.joining.is_first_join() {
+            self.joining.forget(&peer);
+        }
         let invited = purpose != Purpose::Inbound && self.held_record(&peer).is_none();
         let fate = self.offer(
             &record,
