@@ -154,11 +154,17 @@ impl Node {
             link.deadline
                 .is_some_and(|deadline| deadline <= now.elapsed)
         });
-        self.close_where(Farewell::Untrusted, |link| {
-            link.certificate
-                .as_ref()
-                .is_some_and(|certificate| certificate.not_after() < now.unix)
+        let expired = |certificate: &Certificate| certificate.not_after() < now.unix;
+        let outdated = |link: &Link| link.certificate.as_ref().is_some_and(expired);
+        // A link can outlast the certificate that it began with, though its peer has renewed in time.
+        let renewed = self.links.select(|link| {
+            let held = || self.held_record(&link.peer?);
+            outdated(link) && held().is_some_and(|record| !expired(record.certificate()))
         });
+        for link in renewed {
+            self.close(link, Farewell::Done);
+        }
+        self.close_where(Farewell::Untrusted, outdated);
     }
 
     /// Closes the links that this node opened and has no more use for.
