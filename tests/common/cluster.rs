@@ -123,6 +123,12 @@ impl Cluster {
         )
     }
 
+    /// Revokes a node's key, and hands the revocation to the daemon of `through`.
+    pub fn revoke(&self, node: &Node, through: &Node) {
+        let mut revoke = through.command(&["ca", "revoke", &node.name]);
+        run(revoke.arg("--dir").arg(self.authority())).success();
+    }
+
     /// Enrols and starts a node.
     pub async fn start(&self, arguments: &[&str]) -> Node {
         let mut node = self.enrol(arguments);

@@ -1,16 +1,18 @@
 //! One enrolled node, which a test can start, stop and ask.
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
 use std::rc::Rc;
 
 use peerlot_client::proto::GetStatusResponse;
-use peerlot_client::{Client, Problem};
+use peerlot_client::{Client, Peer, Problem};
+use rustix::process::Signal;
 
 use super::cluster::Ground;
-use super::{Outcome, Process, eventually, names, peerlot, run};
+use super::{Outcome, Process, eventually, names, peerlot, run, wait_until};
 
 pub struct Node {
     pub name: String,
@@ -91,6 +93,33 @@ impl Node {
         self.process.as_mut().expect("the node is not running")
     }
 
+    pub fn signal(&self, signal: Signal) {
+        let process = self.process.as_ref().expect("the node is not running");
+        process.signal(signal);
+    }
+
+    /// Sends SIGHUP, and waits until the daemon has taken the files.
+    pub async fn reload(&self) {
+        let reloads = || self.log_lines(&["reloaded the settings"]);
+        let before = reloads();
+        self.signal(Signal::HUP);
+        wait_until(&format!("{} reloads", self.name), async || {
+            reloads() > before
+        })
+        .await;
+    }
+
+    /// The log of all its runs.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.dir.join("log")).unwrap()
+    }
+
+    /// The number of lines in the log that contain all of `parts`.
+    pub fn log_lines(&self, parts: &[&str]) -> usize {
+        let has_all = |line: &&str| parts.iter().all(|part| line.contains(part));
+        self.log().lines().filter(has_all).count()
+    }
+
     pub fn client(&self) -> &Client {
         self.client.as_ref().expect("the node was never started")
     }
@@ -116,6 +145,23 @@ impl Node {
 
     pub async fn member_names(&self) -> BTreeSet<String> {
         names(self.client().members().await.unwrap())
+    }
+
+    pub async fn member(&self, name: &str) -> Option<Peer> {
+        let members = self.client().members().await.unwrap();
+        members.into_iter().find(|peer| peer.name == name)
+    }
+
+    /// Lets the daemon run for so many more rounds.
+    pub async fn wait_rounds(&self, count: u64) {
+        let rounds = async || self.status().await.counters["rounds"];
+        let last = rounds().await + count;
+        wait_until("the rounds have passed", async || rounds().await >= last).await;
+    }
+
+    pub async fn wait_until_well(&self) {
+        let what = format!("{} has no problems", self.name);
+        wait_until(&what, async || self.status().await.problems.is_empty()).await;
     }
 
     /// Waits until the status shows the problem with this code.

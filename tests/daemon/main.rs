@@ -6,13 +6,16 @@ mod common;
 
 mod api;
 mod api_limits;
+mod certificates;
 mod cli;
 mod draws;
 mod enrolment;
 mod membership;
 mod metrics;
 mod plan;
+mod restarts;
 mod sampling;
+mod service;
 mod settings;
 mod testnet;
 mod unattended;

@@ -17,7 +17,7 @@ fn request(port: SocketAddr, line: &str) -> std::io::Result<String> {
     Ok(response)
 }
 
-fn scrape(port: SocketAddr) -> BTreeMap<String, f64> {
+pub fn scrape(port: SocketAddr) -> BTreeMap<String, f64> {
     let response = request(port, "GET /metrics").unwrap();
     let (head, body) = response.split_once("\r\n\r\n").unwrap();
     assert_mentions(head, &["200 OK", "version=0.0.4"]);
