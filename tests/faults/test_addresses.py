@@ -1,0 +1,163 @@
+"""Which addresses a node gives out, looks up and dials."""
+
+import signal
+import time
+from pathlib import Path
+
+import pytest
+from cluster import (
+    PORT,
+    Cluster,
+    converged,
+    endpoint,
+    seed_flag,
+    wait_for_each,
+    wait_until,
+)
+from network import Host
+
+SEED_NAME = "seed.peerlot.test"
+
+
+def test_a_cluster_forms_where_there_is_only_ipv6(cluster: Cluster) -> None:
+    hosts = cluster.hosts(3, ipv6=True)
+    for host in hosts:
+        host.ip("address del 127.0.0.1/8 dev lo")
+    nodes = cluster.start(hosts)
+    assert nodes[0].members()["node-2"]["addresses"] == [endpoint(hosts[1].address)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ([], ["192.0.2.1", "198.51.100.7"]),
+        (["--listen=0.0.0.0:7470"], ["192.0.2.1", "198.51.100.7"]),
+        (["--advertise=vpn0"], ["198.51.100.7"]),
+        (["--advertise=198.51.100.0/24"], ["198.51.100.7"]),
+        (["--advertise=203.0.113.1"], ["203.0.113.1"]),
+    ],
+)
+def test_the_advertised_address_is_sound_logged_and_chosen_in_silence(
+    cluster: Cluster, flags: list[str], expected: list[str]
+) -> None:
+    host = cluster.network.host()
+    host.add_interface("docker0", "203.0.113.1/24")
+    host.add_interface("vpn0", "198.51.100.7/24")
+    host.add_interface("zeroconf0", "169.254.7.7/24")
+    host.filter("output", "meta l4proto { tcp, udp } counter")
+    node = cluster.enrol(*flags, host=host).start()
+
+    addresses = [endpoint(address) for address in expected]
+    assert node.status()["addresses"] == addresses
+    assert f"advertise=[{', '.join(addresses)}]" in node.log()
+    assert host.packets() == [0]
+
+
+def test_a_node_follows_its_host_to_a_new_address(cluster: Cluster) -> None:
+    nodes = cluster.start(cluster.hosts(3))
+    moved = nodes[2]
+    moved.host.ip(f"address del {moved.host.address}/24 dev eth0")
+    moved.host.add_address("eth0", "192.0.2.99/24")
+    new = [endpoint("192.0.2.99")]
+    wait_for_each(
+        nodes[:2],
+        "serves the new address",
+        lambda node: node.members().get(moved.name, {}).get("addresses") == new,
+    )
+    converged(nodes)
+
+
+def private_names(host: Host, folder: Path) -> Path:
+    """Makes a file the host's only source of names, and returns it."""
+    for name, text in (("hosts", ""), ("nsswitch.conf", "hosts: files\n")):
+        (folder / name).write_text(text)
+        host.run("mount", "--bind", folder / name, f"/etc/{name}")
+    return folder / "hosts"
+
+
+def point_at(names: Path, *addresses: str) -> None:
+    names.write_text("".join(f"{address} {SEED_NAME}\n" for address in addresses))
+
+
+def test_a_seed_name_is_followed_when_it_appears_and_when_it_moves(
+    cluster: Cluster,
+) -> None:
+    node = cluster.enrol(f"--seed={SEED_NAME}")
+    names = private_names(node.host, cluster.folder)
+    node.start()
+    wait_until(
+        "the status names the seed",
+        lambda: SEED_NAME in node.problems().get("seeds_failing", ""),
+    )
+
+    first, second = cluster.enrol().start(), cluster.enrol().start()
+    point_at(names, first.host.address)
+    converged([node, first])
+    # The node has a peer now, and must still notice.
+    point_at(names, second.host.address)
+    converged([node, first, second])
+
+
+def test_every_address_of_a_seed_name_is_tried(cluster: Cluster) -> None:
+    node = cluster.enrol(f"--seed={SEED_NAME}")
+    silent = cluster.network.host()
+    vacant = [f"192.0.2.{last}" for last in range(100, 120)]
+    for address in vacant:
+        silent.add_address("eth0", f"{address}/24")
+    seeds = [cluster.enrol().start() for _ in range(2)]
+    live = [seed.host.address for seed in seeds]
+    point_at(private_names(node.host, cluster.folder), *vacant, *live)
+    # The two seeds know nothing of each other, so each must have been dialled.
+    converged([node.start(), *seeds])
+
+
+@pytest.mark.parametrize("local", ["127.0.0.1", "169.254.7.7"])
+def test_an_address_of_another_scope_is_never_dialled(
+    cluster: Cluster, local: str
+) -> None:
+    hosts = cluster.hosts(3)
+    for host in hosts:
+        # A dial would have somewhere to go.
+        host.add_interface("zeroconf0", "169.254.7.7/24")
+        host.filter("output", f"ip daddr {local} udp dport {PORT} counter")
+    nodes = cluster.start(hosts)
+    seed = seed_flag(hosts[0])
+    only_local = cluster.enrol(seed, f"--advertise={local}").start()
+    also_local = cluster.enrol(seed, f"--advertise={local},eth0").start()
+    wait_until(
+        "the record is refused", lambda: nodes[0].status()["refusals"]["out_of_scope"]
+    )
+    wait_for_each(
+        nodes, "serves the other", lambda node: also_local.name in node.members()
+    )
+    assert all(only_local.name not in node.members() for node in nodes)
+
+    # Its death has everyone try every address that they may.
+    also_local.kill()
+    converged(nodes)
+    assert [host.packets() for host in hosts] == [[0]] * 3
+
+
+def test_a_member_cannot_keep_a_bystander_served_or_have_it_flooded(
+    cluster: Cluster,
+) -> None:
+    nodes = cluster.start(cluster.hosts(4))
+    bystander = cluster.network.host()
+    bystander.filter("input", "meta l4proto udp counter drop")
+    liar = cluster.enrol(seed_flag(nodes[0].host)).start()
+    converged([*nodes, liar])
+
+    settings = liar.config.read_text()
+    began, records = time.monotonic(), 0
+    while (seconds := time.monotonic() - began) < 15:
+        records += 1
+        claim = f'advertise = "{bystander.address}:{PORT + records}"\n'
+        liar.config.with_suffix(".new").write_text(claim + settings)
+        liar.config.with_suffix(".new").replace(liar.config)
+        liar.process.send_signal(signal.SIGHUP)
+        time.sleep(0.02)
+    assert all(liar.name not in node.members() for node in nodes)
+
+    [packets] = bystander.packets()
+    print(f"{records} records drew {packets} packets from {len(nodes)} nodes")
+    assert 0 < packets < 5 * len(nodes) * seconds
