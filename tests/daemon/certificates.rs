@@ -181,6 +181,33 @@ async fn a_revoked_key_leaves_every_sample_is_told_so_and_stays_out() {
     converged(&nodes).await;
 }
 
+#[tokio::test]
+async fn a_key_that_both_authorities_revoke_stays_revoked_when_the_old_one_goes() {
+    let (old, new) = (Cluster::new(), Cluster::new());
+    let public = |cluster: &Cluster| read(cluster.authority().join("authority.cert"));
+    let trust = async |node: &Node, authorities: String| {
+        fs::write(node.dir.join("authority.cert"), authorities).unwrap();
+        node.reload().await;
+    };
+    let nodes = new.start_converged(2).await;
+    for node in &nodes {
+        trust(node, public(&old) + &public(&new)).await;
+    }
+    let stolen = new.enrol(&[]).dir.join("node.cert");
+    for cluster in [&old, &new] {
+        let mut revoke = nodes[0].command(&["ca", "revoke"]);
+        run(revoke.arg(&stolen).arg("--dir").arg(cluster.authority())).success();
+    }
+    wait_until("both have spread", async || {
+        nodes[1].log_lines(&["a key is revoked"]) == 2
+    })
+    .await;
+
+    trust(&nodes[1], public(&new)).await;
+    nodes[1].wait_rounds(1).await;
+    assert_eq!(nodes[1].status().await.revocations, 1);
+}
+
 /// The three steps of `docs/operations.md`, each finished everywhere before the next.
 async fn rotate(cluster: &Cluster, nodes: &[Node]) {
     let (old, new) = (cluster.authority(), cluster.dir().join("new-ca"));

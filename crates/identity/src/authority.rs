@@ -28,7 +28,8 @@ impl AuthorityId {
         wire::fixed(bytes).map(Self)
     }
 
-    pub(crate) fn as_bytes(&self) -> &[u8] {
+    /// Its 8 bytes, as they are signed and sent.
+    pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 }

@@ -10,8 +10,9 @@ use crate::limits::MAX_REVOCATIONS;
 use crate::{ChangeKind, Farewell, LinkId, Message, Notice, Now, Refusal};
 
 pub(super) struct Revocations {
-    /// Each with the fingerprint of the revoked key, so that two revocations of it count as one.
-    by_key: Map<NodeId, (u64, Revocation)>,
+    /// One from each authority, with its fingerprint, so that a key stays revoked when an older
+    /// authority is dropped.
+    by_key: Map<NodeId, Vec<(u64, Revocation)>>,
     digest: Option<u64>,
 }
 
@@ -28,10 +29,16 @@ impl Revocations {
     }
 
     fn insert(&mut self, revocation: Revocation) {
-        let id = revocation.node();
-        self.by_key
-            .insert(id, (fingerprint(id.as_bytes()), revocation));
+        let (id, authority) = (revocation.node(), revocation.authority());
+        // Not of its bytes, so that revoking a key twice counts as once.
+        let print = fingerprint(&[&id.as_bytes()[..], authority.as_bytes()].concat());
+        self.by_key.entry(id).or_default().push((print, revocation));
         self.digest = None;
+    }
+
+    fn of(&self, id: &NodeId) -> impl Iterator<Item = &Revocation> {
+        let known = self.by_key.get(id).into_iter().flatten();
+        known.map(|(_, revocation)| revocation)
     }
 
     pub fn contains(&self, id: &NodeId) -> bool {
@@ -39,15 +46,22 @@ impl Revocations {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Revocation> {
-        self.by_key.values().map(|(_, revocation)| revocation)
+        self.by_key
+            .values()
+            .flatten()
+            .map(|(_, revocation)| revocation)
     }
 
     pub fn fingerprints(&self) -> impl Iterator<Item = u64> {
-        self.by_key.values().map(|&(print, _)| print)
+        self.by_key.values().flatten().map(|&(print, _)| print)
     }
 
     pub fn missing(&self, is_new: impl Fn(u64) -> bool, limit: usize) -> Vec<Revocation> {
-        let missing = self.by_key.values().filter(|&&(print, _)| is_new(print));
+        let missing = self
+            .by_key
+            .values()
+            .flatten()
+            .filter(|&&(print, _)| is_new(print));
         missing
             .map(|(_, revocation)| revocation.clone())
             .take(limit)
@@ -91,9 +105,10 @@ impl Node {
         self.close_where(Farewell::Done, |link| {
             link.certificate.as_ref().is_some_and(untrusted)
         });
-        self.revocations
-            .by_key
-            .retain(|_, (_, revocation)| trusted.contains(&revocation.authority()));
+        self.revocations.by_key.retain(|_, known| {
+            known.retain(|(_, revocation)| trusted.contains(&revocation.authority()));
+            !known.is_empty()
+        });
         self.revocations.digest = None;
     }
 
@@ -103,12 +118,7 @@ impl Node {
             .links
             .select(|link| link.is_up() && link.peer == Some(id))
         {
-            let revocations = self
-                .revocations
-                .by_key
-                .get(&id)
-                .map(|(_, revocation)| revocation.clone());
-            let revocations = revocations.into_iter().collect();
+            let revocations = self.revocations.of(&id).cloned().collect();
             self.send(
                 link,
                 Message::News {
@@ -127,16 +137,18 @@ impl Node {
         revocations: Vec<Revocation>,
         came_by: Option<LinkId>,
     ) -> bool {
-        let before = self.revocation_count();
+        let mut learned = false;
         for revocation in revocations {
             let id = revocation.node();
-            if self.is_revoked(&id) {
+            let same = |known: &Revocation| known.authority() == revocation.authority();
+            if self.revocations.of(&id).any(same) {
                 continue;
             }
-            if self.revocation_count() >= MAX_REVOCATIONS {
+            if self.revocation_count() >= MAX_REVOCATIONS && !self.is_revoked(&id) {
                 self.refuse(Refusal::RevocationLimit);
                 continue;
             }
+            learned = true;
             self.revocations.insert(revocation.clone());
             self.dismiss_revoked(id);
             self.remove(id, ChangeKind::Revoked, Farewell::Revoked);
@@ -144,6 +156,6 @@ impl Node {
             self.spread_revocation(revocation, came_by);
             self.notify(Notice::Revocation(id));
         }
-        self.revocation_count() > before
+        learned
     }
 }
