@@ -10,8 +10,10 @@
 //!   account is the stricter, so one noisy socket does not shut out its neighbours.
 //! - An address where a member last proved its key pays for itself and into a reserve that
 //!   strangers cannot reach.
+//! - When the newcomers' or the members' places are all taken, a stalled handshake gives up its
+//!   place, so that holding places is no way to keep others out.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
@@ -26,6 +28,9 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Validation stays on until callers have paused this long. Otherwise the repeat of a packet that
 /// got a Retry could be admitted, and would start a handshake that nobody finishes.
 const VALIDATION_HOLD: Duration = Duration::from_millis(500);
+
+/// A handshake takes one round trip, so one that is older than this may be displaced.
+const STALLED_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Payer {
@@ -98,6 +103,9 @@ struct Member {
 pub(crate) struct Ticket {
     address: SocketAddr,
     payers: Vec<Payer>,
+    pub(crate) serial: u64,
+    /// The stalled handshake whose place this one took, which must now be ended.
+    pub(crate) displaces: Option<u64>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -116,6 +124,9 @@ pub(crate) struct Gate {
     /// One address a key, so that a member cannot fill the reserve from many ports.
     members: HashMap<NodeId, Member>,
     member_at: HashMap<SocketAddr, NodeId>,
+    /// The handshakes under way, oldest first: the widest account of each, and when it began.
+    under_way: BTreeMap<u64, (Payer, Instant)>,
+    issued: u64,
     swept: Instant,
     validate_until: Instant,
 }
@@ -126,6 +137,8 @@ impl Gate {
             accounts: HashMap::new(),
             members: HashMap::new(),
             member_at: HashMap::new(),
+            under_way: BTreeMap::new(),
+            issued: 0,
             swept: now,
             validate_until: now,
         }
@@ -172,6 +185,7 @@ impl Gate {
             }
             within_rate
         });
+        self.under_way.remove(&ticket.serial);
         for payer in ticket.payers {
             if let Some(account) = self.accounts.get_mut(&payer) {
                 account.pending -= 1;
@@ -194,11 +208,14 @@ impl Gate {
         payers: &[Payer],
         now: Instant,
     ) -> Result<Ticket, Denial> {
+        let mut displaces = None;
         for payer in payers {
             let (at_once, failures) = payer.limits();
             match self.accounts.get(payer) {
                 Some(it) if failures.is_spent(it.full_at, now) => return Err(Denial::Failing),
-                Some(it) if it.pending >= at_once => return Err(Denial::Crowded),
+                Some(it) if it.pending >= at_once => {
+                    displaces = Some(self.displace_stalled(*payer, now).ok_or(Denial::Crowded)?);
+                }
                 _ => {}
             }
         }
@@ -209,8 +226,27 @@ impl Gate {
             };
             self.accounts.entry(payer).or_insert(fresh).pending += 1;
         }
-        let payers = payers.to_vec();
-        Ok(Ticket { address, payers })
+        self.issued += 1;
+        self.under_way
+            .extend(payers.last().map(|&widest| (self.issued, (widest, now))));
+        Ok(Ticket {
+            address,
+            payers: payers.to_vec(),
+            serial: self.issued,
+            displaces,
+        })
+    }
+
+    fn displace_stalled(&mut self, payer: Payer, now: Instant) -> Option<u64> {
+        let shared = matches!(payer, Payer::Newcomers | Payer::Members);
+        let (&oldest, &(_, began)) = self
+            .under_way
+            .iter()
+            .find(|(_, (widest, _))| shared && *widest == payer)?;
+        (now >= began + STALLED_AFTER).then(|| {
+            self.under_way.remove(&oldest);
+            oldest
+        })
     }
 
     fn remember(&mut self, node: NodeId, address: SocketAddr, now: Instant) -> &mut Member {

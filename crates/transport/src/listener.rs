@@ -1,24 +1,28 @@
 //! The task that takes incoming handshakes through the gate.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use quinn::Incoming;
 use tokio::sync::mpsc::Sender;
+use tokio::sync::oneshot;
 
 use crate::endpoint::Shared;
 use crate::gate::{Denial, Ticket};
 use crate::socket::canonical;
 use crate::{CloseReason, Link, LinkError, Refused};
 
-/// Enough for a slow path with several losses. A caller that stalls holds its place this long.
+/// Enough for a slow path with several losses. A caller that stalls holds its place this long,
+/// unless another needs it.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) type Arrival = Result<Link, Refused>;
 
 /// Runs until the endpoint is closed, or every handle to it is dropped.
 pub(crate) async fn run(shared: Arc<Shared>, arrivals: Sender<Arrival>) {
+    let mut under_way: HashMap<u64, oneshot::Sender<()>> = HashMap::new();
     loop {
         let incoming = tokio::select! {
             incoming = shared.quic.accept() => incoming,
@@ -30,7 +34,22 @@ pub(crate) async fn run(shared: Arc<Shared>, arrivals: Sender<Arrival>) {
         let decision = shared.gate().admit(address, validated, Instant::now());
         match decision {
             Ok(ticket) => {
-                tokio::spawn(greet(shared.clone(), incoming, ticket, arrivals.clone()));
+                if let Some(stalled) = ticket
+                    .displaces
+                    .and_then(|serial| under_way.remove(&serial))
+                {
+                    let _ = stalled.send(());
+                }
+                under_way.retain(|_, handshake| !handshake.is_closed());
+                let (displace, displaced) = oneshot::channel();
+                under_way.insert(ticket.serial, displace);
+                tokio::spawn(greet(
+                    shared.clone(),
+                    incoming,
+                    ticket,
+                    displaced,
+                    arrivals.clone(),
+                ));
             }
             Err(Denial::Validate) => {
                 // This fails only for a validated address, and the error refuses it when dropped.
@@ -50,7 +69,13 @@ pub(crate) async fn run(shared: Arc<Shared>, arrivals: Sender<Arrival>) {
     }
 }
 
-async fn greet(shared: Arc<Shared>, incoming: Incoming, ticket: Ticket, arrivals: Sender<Arrival>) {
+async fn greet(
+    shared: Arc<Shared>,
+    incoming: Incoming,
+    ticket: Ticket,
+    displaced: oneshot::Receiver<()>,
+    arrivals: Sender<Arrival>,
+) {
     let address = canonical(incoming.remote_address());
     let examiner = shared.examiner(None);
     let mut config = shared.server.clone();
@@ -59,7 +84,10 @@ async fn greet(shared: Arc<Shared>, incoming: Incoming, ticket: Ticket, arrivals
     let outcome = match shared.runtime.lease(accept) {
         (Ok(connecting), lease) => {
             let handshake = shared.complete(connecting, lease, &examiner, HANDSHAKE_TIMEOUT);
-            handshake.await
+            tokio::select! {
+                outcome = handshake => outcome,
+                Ok(()) = displaced => Err(LinkError::TimedOut),
+            }
         }
         (Err(error), _) => Err(LinkError::from_quic(error)),
     };

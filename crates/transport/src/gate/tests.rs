@@ -79,3 +79,15 @@ fn endless_new_callers_leave_bounded_state() {
     assert_eq!(gate.member_at.len(), MAX_MEMBERS);
     assert!(gate.accounts.len() < 1000);
 }
+
+#[test]
+fn stalled_handshakes_from_many_networks_give_way_to_a_newcomer() {
+    let start = Instant::now();
+    let mut gate = Gate::new(start);
+    let from = |network: u8, port: u16| SocketAddr::from(([192, 0, 2, network], port));
+    let stalled = (0..256).map(|port| gate.admit(from(port as u8 % 4, port), true, start).unwrap());
+    let first = stalled.collect::<Vec<_>>().remove(0);
+    assert_eq!(gate.admit(from(9, 1), true, start), Err(Denial::Crowded));
+    let newcomer = gate.admit(from(9, 1), true, start + STALLED_AFTER).unwrap();
+    assert_eq!(newcomer.displaces, Some(first.serial));
+}
