@@ -27,6 +27,13 @@ impl Daemon {
     pub(super) fn handle(&mut self, event: Event) {
         let now = self.now();
         match event {
+            // A handshake can finish after the reload that retired its authority.
+            Event::Incoming(Ok(link)) if !self.trusts(&link) => link.close(CloseReason::Done),
+            Event::Connected(id, link) if !self.trusts(&link) => {
+                self.links.close(id, CloseReason::Done);
+                self.node.closed(now, id, false);
+                self.attempt_failed(id, &"the peer's authority is no longer trusted");
+            }
             Event::Incoming(Ok(link)) => {
                 let peer = link.certificate().node();
                 if let Err(offence) = self.intake.admit_link(now, peer, self.node.counters_mut()) {
@@ -77,6 +84,13 @@ impl Daemon {
             }
         }
         self.carry_out_effects();
+    }
+
+    fn trusts(&self, link: &Link) -> bool {
+        let issuer = link.certificate().authority();
+        self.authorities
+            .iter()
+            .any(|authority| authority.id() == issuer)
     }
 
     fn receive(&mut self, id: LinkId, bytes: Bytes) {

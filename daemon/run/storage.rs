@@ -46,6 +46,7 @@ impl Storage {
             sequence,
             peers,
             revocations: stored,
+            sampling,
         } = store.load()?;
         let revocations: Vec<_> = stored
             .iter()
@@ -71,6 +72,7 @@ impl Storage {
                 sequence,
                 peers,
                 revocations,
+                sampling,
             },
         ))
     }
@@ -138,6 +140,7 @@ fn state_of(node: &Node) -> State {
         sequence,
         peers,
         revocations,
+        sampling,
     } = node.remembered();
     State {
         sequence,
@@ -146,5 +149,6 @@ fn state_of(node: &Node) -> State {
             .iter()
             .map(|revocation| revocation.bytes().clone())
             .collect(),
+        sampling,
     }
 }

@@ -22,6 +22,8 @@ pub struct State {
     pub peers: Vec<(NodeId, Vec<SocketAddr>)>,
     /// Signed revocations, to be verified again when read.
     pub revocations: Vec<Bytes>,
+    /// Whether the cluster was larger than the node's memory.
+    pub sampling: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -40,6 +42,8 @@ struct Body {
     peers: Vec<Peer>,
     #[prost(bytes = "bytes", repeated, tag = "3")]
     revocations: Vec<Bytes>,
+    #[prost(bool, tag = "4")]
+    sampling: bool,
 }
 
 #[derive(Message)]
@@ -60,6 +64,7 @@ impl State {
             sequence: self.sequence,
             peers: self.peers.iter().map(peer).collect(),
             revocations: self.revocations.clone(),
+            sampling: self.sampling,
         };
         frame(VERSION, &body.encode_to_vec())
     }
@@ -89,6 +94,7 @@ impl State {
             sequence: body.sequence,
             peers: peers.ok_or(Corrupt("a peer in it does not decode"))?,
             revocations: body.revocations,
+            sampling: body.sampling,
         })
     }
 }

@@ -11,6 +11,7 @@ fn state() -> State {
     let addresses = ["127.0.0.1:7470", "[::1]:7470"].map(|it| it.parse().unwrap());
     let revocation = AuthorityKey::from_seed([1; 32]).revoke(node(4), 1_700_000_000);
     State {
+        sampling: false,
         sequence: 42,
         peers: vec![(node(3), addresses.into())],
         revocations: vec![revocation.bytes().clone()],
@@ -103,4 +104,13 @@ proptest! {
             prop_assert_eq!(State::decode(&state.encode()), Ok(state));
         }
     }
+}
+
+#[test]
+fn that_the_cluster_was_sampled_is_remembered() {
+    let sampled = State {
+        sampling: true,
+        ..state()
+    };
+    assert_eq!(State::decode(&sampled.encode()), Ok(sampled));
 }

@@ -146,6 +146,7 @@ impl Intake {
                 revocations: self.verify(now, peer, &sample.revocations, counters, revocation)?,
                 records: self.verify(now, peer, &sample.records, counters, Verifier::record)?,
                 more: sample.more,
+                partial: sample.partial,
             },
             Some(Kind::News(news)) => Message::News {
                 reports: reports(&news.reports)?,

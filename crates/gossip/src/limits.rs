@@ -12,7 +12,7 @@ pub const MAX_INBOUND_LINKS: usize = 128;
 /// Links that one peer opened. A second covers a redial while the first is still closing.
 pub const MAX_INBOUND_LINKS_PER_PEER: usize = 2;
 /// Links and dials that this node opened.
-pub const MAX_OUTBOUND_LINKS: usize = 128;
+pub const MAX_OUTBOUND_LINKS: usize = 256;
 /// Revocations kept. Past this many, it is time to rotate the authority.
 pub const MAX_REVOCATIONS: usize = 4096;
 /// Departed peers whose old records are still recognised, unless the memory is larger.

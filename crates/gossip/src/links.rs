@@ -36,6 +36,8 @@ pub(crate) struct Link {
     pub id: LinkId,
     pub purpose: Purpose,
     pub remote: SocketAddr,
+    /// Whether the operator named the address.
+    to_seed: bool,
     /// Unknown only while a seed is being dialled.
     pub peer: Option<NodeId>,
     /// Present once the handshake is done.
@@ -55,6 +57,11 @@ pub(crate) struct Link {
 impl Link {
     pub fn is_up(&self) -> bool {
         self.certificate.is_some()
+    }
+
+    /// Whether the peer is a seed that is yet to send its sample, which is trusted to be fair.
+    pub fn is_joining_seed(&self) -> bool {
+        self.to_seed && self.purpose == Purpose::Join
     }
 
     /// Whether an answer on this link shows that the record's owner can be reached where it says.
@@ -84,6 +91,7 @@ impl Links {
             purpose,
             remote,
             peer,
+            to_seed: purpose == Purpose::Join && peer.is_none(),
             certificate: None,
             greeting: None,
             last_heard: now,

@@ -44,6 +44,8 @@ pub enum Message {
         revocations: Vec<Revocation>,
         /// Whether another `CatchUp` would bring more.
         more: bool,
+        /// Whether the cluster is larger than the sender's memory.
+        partial: bool,
     },
     /// Changes, which each node passes on once.
     News {

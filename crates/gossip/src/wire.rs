@@ -70,6 +70,8 @@ pub(crate) struct Sample {
     pub revocations: Vec<Bytes>,
     #[prost(bool, tag = "3")]
     pub more: bool,
+    #[prost(bool, tag = "4")]
+    pub partial: bool,
 }
 
 #[derive(prost::Message)]
@@ -117,10 +119,12 @@ impl Message {
                 records,
                 revocations,
                 more,
+                partial,
             } => Kind::Sample(Sample {
                 records: record_bytes(records),
                 revocations: revocation_bytes(revocations),
                 more: *more,
+                partial: *partial,
             }),
             Self::News {
                 records,

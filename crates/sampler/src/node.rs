@@ -1,9 +1,11 @@
 //! The knowledge-free node sampler: ids go in, and a bounded memory holds a fair sample of them.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
 use std::str::FromStr;
 
+use foldhash::fast::FixedState;
 use peerlot_sketch::{CountMin, IdHasher, LastHeard};
 use rand::{Rng, RngExt};
 
@@ -120,8 +122,8 @@ pub struct NodeSampler<K, V> {
     last_heard: LastHeard,
     counts: Option<CountMin>,
     rate: f64,
-    /// Ids removed in this generation of the sketch and the last, which it still counts.
-    departed: [usize; 2],
+    /// Keys that were removed but that the sketch still counts, each with its generation.
+    departed: HashMap<u64, u64, FixedState>,
     round: u64,
     /// When a new id last found the memory full, until a window has passed.
     overflowed: Option<u64>,
@@ -137,7 +139,7 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
             last_heard: LastHeard::new(),
             counts: printed.then(|| CountMin::new(config.width, config.depth)),
             rate: 0.0,
-            departed: [0; 2],
+            departed: HashMap::default(),
             round: 0,
             overflowed: None,
             config,
@@ -152,7 +154,32 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         value: impl FnOnce() -> V,
         rng: &mut impl Rng,
     ) -> Admission<K, V> {
+        self.consider(id, value, false, rng)
+    }
+
+    /// Like [`hear`](Self::hear), but the id takes a free slot if there is one. This is for ids that
+    /// are known to be a fair sample already, such as a trusted seed's.
+    pub fn hear_trusted(
+        &mut self,
+        id: K,
+        value: impl FnOnce() -> V,
+        rng: &mut impl Rng,
+    ) -> Admission<K, V> {
+        self.consider(id, value, true, rng)
+    }
+
+    #[inline]
+    fn consider(
+        &mut self,
+        id: K,
+        value: impl FnOnce() -> V,
+        trusted: bool,
+        rng: &mut impl Rng,
+    ) -> Admission<K, V> {
         let key = self.hasher.hash_value(&id);
+        if !self.departed.is_empty() {
+            self.departed.remove(&key);
+        }
         let gap = self.last_heard.hear(key);
         let printed_chance = self
             .counts
@@ -163,11 +190,12 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         }
         let full = self.memory.is_full();
         if full {
-            self.overflowed = Some(self.round);
+            self.presume_more_ids_than_fit();
         }
         let admitted = match printed_chance {
             Some(chance) => !full || rng.random::<f64>() < chance,
             None if self.config.strategy == Strategy::None => true,
+            None if trusted && !full => true,
             // In a large cluster a free slot is not for the next id to arrive: that is a liar's.
             None => paced::admits(self.rate, gap, rng.random()) || self.wants_every_id(),
         };
@@ -189,12 +217,12 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         let generation = self.last_heard.generation();
         self.last_heard.tick(window);
         if self.last_heard.generation() != generation {
-            self.departed = [0, self.departed[0]];
+            self.departed.retain(|_, &mut then| then >= generation);
         }
         self.round += 1;
         self.overflowed
             .take_if(|&mut then| self.round - then >= window);
-        let depleted = self.memory.len() * 4 < self.memory.capacity() * 3;
+        let depleted = self.is_depleted();
         let outside = population - self.memory.len();
         self.rate = paced::admission_rate(self.config.turnover, outside, window, depleted);
     }
@@ -202,7 +230,8 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
     /// Takes out an id that has left the population.
     pub fn remove(&mut self, id: &K) -> Option<V> {
         let value = self.memory.remove(id)?;
-        self.departed[0] += 1;
+        self.departed
+            .insert(self.hasher.hash_value(id), self.last_heard.generation());
         Some(value)
     }
 
@@ -220,26 +249,33 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
     pub fn population(&self) -> usize {
         let heard = self.last_heard.distinct().round() as usize;
         heard
-            .saturating_sub(self.departed[0] + self.departed[1])
+            .saturating_sub(self.departed.len())
             .max(self.memory.len())
     }
 
     /// Whether the memory seems to hold every id there is, rather than a sample.
     pub fn holds_everyone(&self) -> bool {
-        self.overflowed.is_none() && self.population_fits()
+        self.overflowed.is_none()
+            && self.population() as f64 <= self.memory.capacity() as f64 * FIT_SLACK
     }
 
     /// Whether the next new id is admitted outright, because there is room for all.
     pub fn wants_every_id(&self) -> bool {
-        !self.memory.is_full() && self.population_fits()
+        !self.memory.is_full() && self.holds_everyone()
+    }
+
+    /// Whether over a quarter of the memory is free.
+    pub fn is_depleted(&self) -> bool {
+        self.memory.len() * 4 < self.memory.capacity() * 3
+    }
+
+    /// Stops admitting ids outright, until enough has been heard to estimate the population.
+    pub fn presume_more_ids_than_fit(&mut self) {
+        self.overflowed = Some(self.round);
     }
 
     /// The size of the default strategy's sketch.
     pub fn sketch_bytes(&self) -> usize {
         self.last_heard.bytes()
-    }
-
-    fn population_fits(&self) -> bool {
-        self.population() as f64 <= self.memory.capacity() as f64 * FIT_SLACK
     }
 }

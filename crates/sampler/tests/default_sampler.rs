@@ -75,3 +75,17 @@ fn a_freed_slot_does_not_go_to_whoever_shouts() {
     assert!(sampler.memory().is_full());
     assert!(sampler.population().abs_diff(1000) < 40);
 }
+
+#[test]
+fn leaving_and_returning_does_not_make_the_population_look_small() {
+    let (mut sampler, mut rng) = sampler(128);
+    for _ in 0..600 {
+        honest_round(&mut sampler, &mut rng);
+    }
+    let restless = *sampler.memory().draw(&mut rng).unwrap().0;
+    for _ in 0..10_000 {
+        sampler.remove(&restless);
+        sampler.hear_trusted(restless, || (), &mut rng);
+    }
+    assert!(sampler.population().abs_diff(1000) < 40);
+}

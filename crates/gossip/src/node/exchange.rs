@@ -18,7 +18,7 @@ use super::members::{Arrival, Fate};
 use super::news::fit_in_message;
 use super::own::supersedes;
 use crate::limits::MAX_ITEMS;
-use crate::links::{Purpose, Request};
+use crate::links::{Link, Purpose, Request};
 use crate::{Effect, Farewell, LinkId, Message, Notice, Refusal};
 
 /// Callers counted in a round, so that calling often buys nothing.
@@ -81,7 +81,8 @@ impl Node {
             return;
         }
         self.exchange.untried.clear();
-        if self.rng.random_ratio(1, QUIET_ROTATION_ROUNDS) {
+        // While reports are being turned away, a true one may be among them.
+        if self.reports.take_starved() || self.rng.random_ratio(1, QUIET_ROTATION_ROUNDS) {
             self.open_gossip_link();
         }
         self.fill_gossip_links();
@@ -144,8 +145,11 @@ impl Node {
     /// Says what a link that this node dialled is for.
     pub(super) fn begin_exchange(&mut self, link: LinkId, purpose: Purpose) {
         let sampler = &self.members.sampler;
+        let to_seed = self.links.get(link).is_some_and(Link::is_joining_seed);
         match purpose {
-            Purpose::Join if sampler.wants_every_id() => self.catch_up(link, MAX_ITEMS),
+            Purpose::Join if sampler.wants_every_id() || (to_seed && sampler.is_depleted()) => {
+                self.catch_up(link, MAX_ITEMS)
+            }
             Purpose::Join => self.pull(link),
             Purpose::Gossip if sampler.holds_everyone() => self.send(link, Message::Ping),
             Purpose::Gossip => self.pull(link),
@@ -262,14 +266,13 @@ impl Node {
             self.joining.forget(&peer);
         }
         let invited = purpose != Purpose::Inbound && self.held_record(&peer).is_none();
-        let fate = self.offer(
-            &record,
-            if invited {
-                Arrival::Counted
-            } else {
-                Arrival::Pushed
-            },
-        );
+        let arrival = match purpose {
+            _ if !invited => Arrival::Pushed,
+            // A lost peer was in the sample before, so letting it back in is fair.
+            Purpose::Join if self.members.sampler.is_depleted() => Arrival::Trusted,
+            _ => Arrival::Counted,
+        };
+        let fate = self.offer(&record, arrival);
         if fate.changed_memory() && self.members.sampler.holds_everyone() {
             self.pass_on(record, fate, link);
         } else if fate.is_sighting() && purpose == Purpose::Inbound {
@@ -330,7 +333,7 @@ impl Node {
         } else if exchanging && own_members != 0 {
             // The partner holds what this node holds, so its reply can be drawn here.
             let records = self.random_records(self.config.sampler.batch, peer);
-            self.hear_reply(link, peer, records);
+            self.hear_reply(link, peer, records, Arrival::Counted);
         }
     }
 
@@ -343,6 +346,7 @@ impl Node {
                 records,
                 revocations: Vec::new(),
                 more: false,
+                partial: !self.members.sampler.holds_everyone(),
             },
         );
     }
@@ -382,6 +386,7 @@ impl Node {
                 records,
                 revocations,
                 more,
+                partial: !self.members.sampler.holds_everyone(),
             },
         );
     }
@@ -408,7 +413,13 @@ impl Node {
         );
         records.truncate(request.count);
         let revoked = self.learn_revocations(revocations, Some(link));
-        let learned = self.hear_reply(link, peer, records) || revoked;
+        let from_seed = self.links.get(link).is_some_and(Link::is_joining_seed);
+        let arrival = if from_seed && request.catch_up {
+            Arrival::Trusted
+        } else {
+            Arrival::Counted
+        };
+        let learned = self.hear_reply(link, peer, records, arrival) || revoked;
         let Some(entry) = self.links.get_mut(link) else {
             return;
         };
@@ -422,7 +433,8 @@ impl Node {
             entry.next_catch_up =
                 self.now.elapsed + self.config.interval * (1 << entry.fruitless) / 2;
         }
-        let has_room = self.members.sampler.wants_every_id();
+        let sampler = &self.members.sampler;
+        let has_room = sampler.wants_every_id() || (from_seed && !sampler.memory().is_full());
         if request.catch_up && more && learned && (has_room || revoked) {
             self.catch_up(link, if has_room { request.count } else { 0 });
         } else if entry.purpose == Purpose::Join {
@@ -432,12 +444,18 @@ impl Node {
     }
 
     /// Gives a reply to the sampler, and returns whether the memory changed.
-    fn hear_reply(&mut self, link: LinkId, peer: NodeId, mut records: Vec<Arc<Record>>) -> bool {
+    fn hear_reply(
+        &mut self,
+        link: LinkId,
+        peer: NodeId,
+        mut records: Vec<Arc<Record>>,
+        arrival: Arrival,
+    ) -> bool {
         self.counters.exchanges += 1;
         let mut learned = false;
         let mut buried = Vec::new();
         records.retain(|record| {
-            let fate = self.offer(record, Arrival::Counted);
+            let fate = self.offer(record, arrival);
             learned |= fate.changed_memory();
             if fate == Fate::Buried {
                 buried.push(record.id());

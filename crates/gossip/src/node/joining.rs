@@ -26,7 +26,7 @@ const RECHECK_TIMEOUTS: u32 = 10;
 /// Rechecks under way at once.
 const MAX_RECHECKS: usize = 32;
 /// Lost peers that a lone node tries at once.
-const LONE_ATTEMPTS: usize = 4;
+const LONE_ATTEMPTS: usize = 8;
 /// Half the attempts go to this many latest losses, which old deaths would otherwise drown out.
 const LATEST_LOSSES: usize = 8;
 /// Seed addresses whose owner is remembered.
@@ -167,6 +167,15 @@ impl Node {
             return;
         }
         if self.joining.is_first_join() {
+            // A seed that is sending its pages has a deadline of its own.
+            if self
+                .links
+                .count(|link| link.purpose == Purpose::Join && link.is_up())
+                > 0
+            {
+                self.joining.first_join_until = Some(self.now.elapsed + self.config.probe_timeout);
+                return;
+            }
             self.end_first_join();
         }
         let longest = self.config.probe_timeout * RETRY_TIMEOUTS;
@@ -178,7 +187,9 @@ impl Node {
         if self.rng.random_ratio(1, population) || alone {
             self.effects.push_back(Effect::ResolveSeeds);
         }
-        let attempts = if alone {
+        // A node that has lost much of a sample gets the old one back sooner than a new one.
+        let sampler = &self.members.sampler;
+        let attempts = if alone || (sampler.is_depleted() && !sampler.holds_everyone()) {
             LONE_ATTEMPTS
         } else {
             usize::from(self.rng.random_ratio(1, population))
@@ -222,6 +233,11 @@ impl Node {
             && !tombstone.record.has_left()
             && self.now.elapsed >= tombstone.next_recheck
             && self.joining.rechecks.len() < self.config.sampler.memory
+            && !self.joining.rechecks.contains(&id)
+            && self
+                .links
+                .count(|link| link.purpose == Purpose::Probe && link.peer == Some(id))
+                == 0
         {
             tombstone.next_recheck =
                 self.now.elapsed + self.config.probe_timeout * RECHECK_TIMEOUTS;

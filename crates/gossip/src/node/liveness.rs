@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use peerlot_identity::NodeId;
+use rand::seq::SliceRandom;
 
 use super::Node;
 use super::reports::Doubt;
@@ -17,6 +18,8 @@ use crate::{ChangeKind, Farewell, LinkId, Message, Report};
 
 /// Probes under way at once, which bounds the handshakes that a mass failure causes.
 const MAX_PROBES: usize = 64;
+/// Dials that one probe has under way. With `MAX_PROBES`, this is half the outbound links.
+const DIALS_PER_PROBE: usize = 2;
 /// Pings in one timeout, if none is answered.
 const PINGS_PER_TIMEOUT: u32 = 12;
 /// Timeouts for which a withheld peer is retried before it is dropped.
@@ -79,8 +82,9 @@ impl Liveness {
         self.probes.len() < MAX_PROBES / 2
     }
 
-    pub fn has_room(&self) -> bool {
-        self.probes.len() < MAX_PROBES
+    /// Whether there is room for a probe that others ask for. A quarter are kept for the node's own.
+    pub fn has_room_for_doubt(&self) -> bool {
+        self.probes.len() < MAX_PROBES * 3 / 4
     }
 
     pub fn entries(&self) -> usize {
@@ -124,10 +128,12 @@ impl Node {
             return;
         }
         let held = self.members.sampler.memory().iter();
-        let withheld: Vec<NodeId> = held
+        let mut withheld: Vec<NodeId> = held
             .filter(|(_, held)| held.withheld_since.is_some())
             .map(|(&id, _)| id)
             .collect();
+        // In random order, so that those who stay silent cannot keep the others waiting.
+        withheld.shuffle(&mut self.rng);
         for id in withheld {
             if self.liveness.has_spare_room() {
                 self.probe(id, Patience::Routine, Purpose::Probe);
@@ -141,7 +147,7 @@ impl Node {
             return false;
         }
         let now = self.now.elapsed;
-        if self.liveness.has_room() && !self.liveness.probes.contains_key(&id) {
+        if self.liveness.probes.len() < MAX_PROBES && !self.liveness.probes.contains_key(&id) {
             let deadline = now + self.allowance(patience);
             let probe = Probe {
                 began: now,
@@ -272,7 +278,16 @@ impl Node {
             probe.dials += 1;
             probe.next_dial = now + timeout / 4;
             if let Some(&address) = self.dialable(&record).get(attempt) {
-                self.dial(purpose, address, Some(id));
+                let dials = self
+                    .links
+                    .select(|link| link.peer == Some(id) && !link.is_up());
+                if dials.len() >= DIALS_PER_PROBE {
+                    self.close(dials[0], Farewell::TimedOut);
+                }
+                // A peer that could not be dialled for want of room has not been silent.
+                if self.dial(purpose, address, Some(id)).is_none() {
+                    self.liveness.cancel(&id);
+                }
             }
         }
         if let Some(link) = link {
@@ -325,7 +340,9 @@ impl Node {
         let newly_silent = held.withheld_since.is_none();
         let silent_for = now - *held.withheld_since.get_or_insert(now);
         self.counters.probes_failed += 1;
-        self.close_where(Farewell::TimedOut, |link| link.vouches_for(&record));
+        self.close_where(Farewell::TimedOut, |link| {
+            link.vouches_for(&record) || (link.peer == Some(id) && !link.is_up())
+        });
         if newly_silent {
             self.members.withheld += 1;
             self.spread_report(

@@ -37,8 +37,6 @@ pub(super) struct Held {
     pub fresh_starts: Budget,
     /// When a report about it was last acted on.
     pub doubted_at: Option<Duration>,
-    /// Limits how often its changes are passed on.
-    pub relays: Budget,
 }
 
 /// The last record of a peer that is gone, so that replaying it does not bring the peer back.
@@ -54,6 +52,8 @@ pub(super) struct Tombstone {
 /// How a record arrived.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Arrival {
+    /// From a source known to be fair: it may take a free slot.
+    Trusted,
     /// In answer to this node, or from a chosen caller: the sampler hears it.
     Counted,
     /// At the sender's wish: the sampler hears it only if there is room for everyone.
@@ -167,9 +167,13 @@ impl Node {
                     proven: false,
                     fresh_starts: Budget::default(),
                     doubted_at: None,
-                    relays: Budget::default(),
                 };
-                match self.members.sampler.hear(id, entry, &mut self.rng) {
+                let sampler = &mut self.members.sampler;
+                let admission = match arrival {
+                    Arrival::Trusted => sampler.hear_trusted(id, entry, &mut self.rng),
+                    _ => sampler.hear(id, entry, &mut self.rng),
+                };
+                match admission {
                     Admission::Held => true,
                     Admission::Dropped => false,
                     Admission::Admitted { evicted } => {
@@ -222,6 +226,10 @@ impl Node {
             }
             // A signature shows that the key is in use, not that it answers at its address.
             if !tombstone.failed {
+                // One that keeps leaving and returning has to wait.
+                if !self.news.may_change(record.id(), self.now.elapsed) {
+                    return true;
+                }
                 self.members.tombstones.entries.shift_remove(&record.id());
                 return false;
             }
@@ -324,6 +332,7 @@ impl Node {
         let now = self.now.unix;
         if self.counters.rounds.is_multiple_of(SWEEP_ROUNDS) {
             self.reports.sweep(self.now.elapsed);
+            self.news.sweep(self.now.elapsed);
             self.members
                 .tombstones
                 .entries

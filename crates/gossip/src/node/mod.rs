@@ -19,7 +19,7 @@ use peerlot_identity::{Certificate, InvalidField, NodeId, NodeKey, Record, Revoc
 use rand::rngs::StdRng;
 use rand::{Rng, RngExt, SeedableRng};
 
-use crate::links::Links;
+use crate::links::{Link, Links};
 use crate::{Config, Counters, Effect, LinkId, Message, Notice, Now, Refusal};
 
 /// What a node says about itself.
@@ -42,6 +42,8 @@ pub struct Remembered {
     pub peers: Vec<(NodeId, Vec<SocketAddr>)>,
     /// Every revocation it knows.
     pub revocations: Vec<Revocation>,
+    /// Whether the cluster was larger than its memory, so that first come must not be first served.
+    pub sampling: bool,
 }
 
 /// One member of a cluster. The crate's documentation gives the calling order.
@@ -86,7 +88,7 @@ impl Node {
             exchange: exchange::Exchange::default(),
             liveness: liveness::Liveness::default(),
             reports: reports::Reports::new(rng.next_u64()),
-            news: news::Outbox::new(rng.next_u64()),
+            news: news::Outbox::new(config.interval, rng.next_u64()),
             joining: joining::Joining::new(now, &config, remembered.peers, rng.next_u64()),
             revocations: trust::Revocations::new(remembered.revocations, rng.next_u64()),
             counters: Counters::default(),
@@ -94,6 +96,9 @@ impl Node {
             config,
             rng,
         };
+        if remembered.sampling {
+            node.members.sampler.presume_more_ids_than_fit();
+        }
         node.notify(Notice::Signed);
         node.effects.push_back(Effect::ResolveSeeds);
         Ok(node)
@@ -163,7 +168,11 @@ impl Node {
                 records,
                 revocations,
                 more,
+                partial,
             } => {
+                if partial && self.links.get(link).is_some_and(Link::is_joining_seed) {
+                    self.members.sampler.presume_more_ids_than_fit();
+                }
                 self.on_sample(link, peer, records, revocations, more);
             }
             Message::News {
@@ -214,6 +223,7 @@ impl Node {
             sequence: self.own.record.sequence(),
             peers: self.peers_worth_remembering(),
             revocations: self.revocations.iter().cloned().collect(),
+            sampling: !self.members.sampler.holds_everyone(),
         }
     }
 
@@ -235,7 +245,10 @@ impl Node {
 
     fn round(&mut self) {
         self.counters.rounds += 1;
-        self.members.sampler.tick();
+        // A node that is cut off must not conclude from the silence that the cluster is small.
+        if self.members.live_count() > 0 {
+            self.members.sampler.tick();
+        }
         self.refresh_own_record();
         self.expire_members();
         self.hear_callers();

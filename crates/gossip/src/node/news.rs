@@ -11,7 +11,7 @@ use peerlot_identity::{NodeId, Record, Revocation};
 use super::Node;
 use super::members::{Arrival, Fate};
 use crate::budget::{Bounded, Budget, Rate};
-use crate::limits::{MAX_ITEMS, MAX_RECORD_BYTES};
+use crate::limits::{MAX_ITEMS, MAX_RECORD_BYTES, MAX_TRACKED_PEERS};
 use crate::{LinkId, Message, Refusal, Report};
 
 /// Items remembered so as to be carried only once: minutes' worth, where a flood takes a round.
@@ -26,8 +26,15 @@ pub(super) struct Outbox {
     next_flush: Duration,
     /// News of peers that this node does not hold, and carries for those who do.
     carried: Bounded<(NodeId, u64, Option<u64>), ()>,
+    /// Separate, so that junk of one kind cannot crowd out another.
     carried_records: Budget,
+    carried_leaves: Budget,
     carried_reports: Budget,
+    carry_rate: Rate,
+    /// How often each member's own changes are passed on. A member that signs without pause must
+    /// not keep the whole cluster verifying.
+    changes: Bounded<NodeId, Budget>,
+    change_rate: Rate,
 }
 
 struct Item<T> {
@@ -36,7 +43,7 @@ struct Item<T> {
 }
 
 impl Outbox {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(interval: Duration, seed: u64) -> Self {
         Self {
             records: Vec::new(),
             revocations: Vec::new(),
@@ -44,7 +51,18 @@ impl Outbox {
             next_flush: Duration::ZERO,
             carried: Bounded::new(CARRIED_LIMIT, seed),
             carried_records: Budget::default(),
+            carried_leaves: Budget::default(),
             carried_reports: Budget::default(),
+            // The same at any size of cluster, so that churn cannot make traffic grow with it.
+            carry_rate: Rate {
+                every: interval / 2,
+                burst: 64,
+            },
+            changes: Bounded::new(MAX_TRACKED_PEERS, seed),
+            change_rate: Rate {
+                every: interval * 4,
+                burst: 16,
+            },
         }
     }
 
@@ -57,6 +75,20 @@ impl Outbox {
             + self.revocations.len()
             + self.reports.len()
             + self.carried.entries.len()
+            + self.changes.entries.len()
+    }
+
+    pub fn may_change(&self, id: NodeId, now: Duration) -> bool {
+        self.changes
+            .entries
+            .get(&id)
+            .is_none_or(|budget| budget.has(self.change_rate, now, 1))
+    }
+
+    pub fn sweep(&mut self, now: Duration) {
+        self.changes
+            .entries
+            .retain(|_, budget| !budget.is_full(now));
     }
 
     fn longest_queue(&self) -> usize {
@@ -106,62 +138,58 @@ impl Node {
 
     /// Floods a record if it was news here, within the allowance.
     pub(super) fn pass_on(&mut self, record: Arc<Record>, fate: Fate, came_by: LinkId) {
-        let (now, id, carry_rate) = (self.now.elapsed, record.id(), self.carry_rate());
-        let allowed = match fate {
-            Fate::Left => true,
-            Fate::Admitted | Fate::Updated => {
-                // A member that signs without pause must not keep the whole cluster verifying.
-                let rate = Rate {
-                    every: self.config.interval,
-                    burst: 16,
-                };
-                self.members
-                    .sampler
-                    .get_mut(&id)
-                    .is_some_and(|held| held.relays.spend(rate, now, 1))
-            }
-            Fate::Passed | Fate::LeftElsewhere
-                if self.carries_first((id, record.sequence(), None)) =>
-            {
-                self.news.carried_records.spend(carry_rate, now, 1)
-            }
-            _ => return,
+        let (now, key) = (self.now.elapsed, (record.id(), record.sequence(), None));
+        let carried = !fate.changed_memory();
+        if carried
+            && !(matches!(fate, Fate::Passed | Fate::LeftElsewhere) && self.should_carry(key))
+        {
+            return;
+        }
+        let news = &mut self.news;
+        let carrying = if record.has_left() {
+            &mut news.carried_leaves
+        } else {
+            &mut news.carried_records
         };
-        if allowed {
-            self.spread_record(record, Some(came_by));
+        if !news
+            .changes
+            .entry(key.0, Budget::default)
+            .spend(news.change_rate, now, 1)
+            || (carried && !carrying.spend(news.carry_rate, now, 1))
+        {
+            self.refuse(Refusal::RelayRate);
+            return;
+        }
+        if carried {
+            news.carried.push(key, ());
+        }
+        self.spread_record(record, Some(came_by));
+    }
+
+    pub(super) fn carry_report(&mut self, report: Report, came_by: LinkId) {
+        let key = (
+            report.subject,
+            report.sequence,
+            Some(self.counters.rounds / REPORT_EPOCH_ROUNDS),
+        );
+        if !self.should_carry(key) {
+            return;
+        }
+        if self
+            .news
+            .carried_reports
+            .spend(self.news.carry_rate, self.now.elapsed, 1)
+        {
+            self.news.carried.push(key, ());
+            self.spread_report(report, Some(came_by));
         } else {
             self.refuse(Refusal::RelayRate);
         }
     }
 
-    pub(super) fn carry_report(&mut self, report: Report, came_by: LinkId) {
-        let epoch = self.counters.rounds / REPORT_EPOCH_ROUNDS;
-        if self.carries_first((report.subject, report.sequence, Some(epoch))) {
-            let rate = self.carry_rate();
-            if self.news.carried_reports.spend(rate, self.now.elapsed, 1) {
-                self.spread_report(report, Some(came_by));
-            } else {
-                self.refuse(Refusal::RelayRate);
-            }
-        }
-    }
-
-    /// The same at any size of cluster, so that churn cannot make a node's traffic grow with it.
-    fn carry_rate(&self) -> Rate {
-        Rate {
-            every: self.config.interval / 2,
-            burst: 64,
-        }
-    }
-
     /// Whether this is news, of a peer that others may hold though this node does not.
-    fn carries_first(&mut self, key: (NodeId, u64, Option<u64>)) -> bool {
-        let first =
-            !self.members.sampler.holds_everyone() && !self.news.carried.entries.contains_key(&key);
-        if first {
-            self.news.carried.push(key, ());
-        }
-        first
+    fn should_carry(&self, key: (NodeId, u64, Option<u64>)) -> bool {
+        !self.members.sampler.holds_everyone() && !self.news.carried.entries.contains_key(&key)
     }
 
     pub(super) fn spread_record(&mut self, news: Arc<Record>, came_by: Option<LinkId>) {

@@ -130,6 +130,12 @@ impl Node {
         {
             self.look_for_twin(address);
         }
+        // There may have been no room to dial when the rival was first seen.
+        if self.own.clone_at.is_none()
+            && let Some(rival) = self.own.rival.clone()
+        {
+            self.examine(&rival);
+        }
         let clock_stepped =
             self.own.record.issued() > self.now.unix + refresh_period(&self.config) / 4;
         // The clone that is behind keeps quiet, or the two would outbid each other for ever.
@@ -145,6 +151,11 @@ impl Node {
             return;
         }
         self.own.rival = Some(record.clone());
+        self.examine(record);
+    }
+
+    /// Finds out whether a rival record is a clone's or an earlier life's.
+    fn examine(&mut self, record: &Record) {
         let own = self.own.record.addresses();
         let elsewhere = record
             .addresses()

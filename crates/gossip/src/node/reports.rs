@@ -26,6 +26,8 @@ pub(super) struct Reports {
     overall: [Budget; 2],
     /// At most one for each held peer, as each is then paused.
     queued: VecDeque<Doubt>,
+    /// Whether a report was turned away this round.
+    starved: bool,
 }
 
 /// A report that is being checked.
@@ -42,7 +44,12 @@ impl Reports {
             reporters: Bounded::new(MAX_TRACKED_PEERS, seed),
             overall: Default::default(),
             queued: VecDeque::new(),
+            starved: false,
         }
+    }
+
+    pub fn take_starved(&mut self) -> bool {
+        std::mem::take(&mut self.starved)
     }
 
     /// Forgets the reporters who owe nothing.
@@ -115,6 +122,7 @@ impl Node {
             || !self.reports.overall[usize::from(witnessed)].spend(overall_rate, now, 1)
         {
             self.refuse(Refusal::ReportRate);
+            self.reports.starved = true;
             return;
         }
         if let Some(held) = self.members.sampler.get_mut(&subject) {
@@ -130,7 +138,7 @@ impl Node {
     }
 
     pub(super) fn probe_queued_doubts(&mut self) {
-        while self.liveness.has_room()
+        while self.liveness.has_room_for_doubt()
             && let Some(doubt) = self.reports.queued.pop_front()
         {
             self.probe_doubted(doubt);
