@@ -10,6 +10,7 @@ mod certificates;
 mod cli;
 mod draws;
 mod enrolment;
+mod forgery;
 mod membership;
 mod metrics;
 mod plan;

@@ -7,12 +7,15 @@ mod divergence;
 mod estimators;
 mod game;
 mod ids;
+mod live;
 mod papers;
 mod plot;
 mod progress;
 mod rivals;
 mod sim;
 mod streams;
+
+use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
@@ -30,6 +33,18 @@ struct Cli {
 enum Command {
     /// Simulate a cluster under attack
     Sim(sim::Args),
+    /// Simulate ever larger clusters, and show what each node pays
+    Growth(sim::growth::GrowthArgs),
+    /// Simulate endless joins and deaths, and show that a node's state stays flat
+    Soak(sim::growth::SoakArgs),
+    /// Attack real daemons with liars, under the paper's sampler and the default
+    Testnet(live::demo::Args),
+    /// Add liars to a local testnet
+    Liars(live::liars::Args),
+    /// Have a member and a stranger send a real daemon all they can
+    Flood(live::flood::Args),
+    /// Feed a real daemon very many members, and show its memory
+    Feed(live::feed::Args),
     /// Run a node sampler over a file of ids, and print one id for each
     Sample(papers::sample::Args),
     /// Count the ids that an attack on a Count-Min sketch needs
@@ -51,10 +66,23 @@ enum Command {
     Bench(bench::Command),
 }
 
-fn main() -> anyhow::Result<()> {
-    let Cli { seed, command } = Cli::parse();
+fn main() -> ExitCode {
+    let Err(error) = run(Cli::parse()) else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn run(Cli { seed, command }: Cli) -> anyhow::Result<()> {
     match command {
         Command::Sim(args) => sim::run(&args, seed),
+        Command::Growth(args) => sim::growth::growth(&args, seed),
+        Command::Soak(args) => sim::growth::soak(&args, seed),
+        Command::Testnet(args) => live::demo::run(&args, seed),
+        Command::Liars(args) => live::liars::run(&args, seed),
+        Command::Flood(args) => live::flood::run(&args, seed),
+        Command::Feed(args) => live::feed::run(&args, seed),
         Command::Sample(args) => papers::sample::run(&args, seed),
         Command::Effort(args) => papers::effort::run(&args),
         Command::NodeSamplingFigures(args) => papers::node_sampling::run(&args, seed),

@@ -24,6 +24,7 @@ impl World {
                         records: self.records_of(&reply),
                         revocations: Vec::new(),
                         more: true,
+                        partial: false,
                     }
                 }
                 _ => continue,

@@ -3,6 +3,7 @@
 //! [`world`] runs the daemon's own gossip crate over a simulated network; the rivals have models of
 //! their own. [`run`] plays one scenario on either and measures both in the same way.
 
+pub mod growth;
 mod liar;
 mod network;
 mod run;
@@ -29,7 +30,7 @@ pub struct Args {
 pub fn run(args: &Args, seed: u64) -> Result<()> {
     args.scenario.validate()?;
     let progress = crate::progress::bar(args.scenario.rounds().into(), "rounds");
-    let outcome = simulate(&args.scenario, seed, &progress, None);
+    let outcome = simulate(&args.scenario, seed, &progress);
     progress.finish_and_clear();
     if args.json {
         println!("{}", serde_json::to_string(&outcome)?);

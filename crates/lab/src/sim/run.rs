@@ -1,12 +1,13 @@
 //! Plays a scenario round by round, and measures what the honest nodes would serve.
 
-use std::sync::Arc;
+use std::time::Duration;
 
 use indicatif::ProgressBar;
-use peerlot_identity::{NodeId, Record};
+
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use serde::Serialize;
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
 
 use super::Scenario;
 use super::world::World;
@@ -15,9 +16,6 @@ use crate::rivals::Rivals;
 
 /// The rounds that `--churn` is given for.
 const CHURN_PERIOD: f64 = 60.0;
-
-/// Sees what the honest nodes hear: the round, the hearer, the relay and the records.
-pub type Observer<'a> = &'a mut dyn FnMut(u32, Member, NodeId, &[Arc<Record>]);
 
 /// Honest nodes that run some protocol, and the liars among them.
 pub trait Cluster {
@@ -106,7 +104,7 @@ impl Served {
 }
 
 /// Unless it says otherwise, a figure is a mean over the second half of the run.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
     /// The liars' share of the answers.
     pub steady: f64,
@@ -119,6 +117,9 @@ pub struct Outcome {
     pub turnover: f64,
     pub bytes_per_round: f64,
     pub handshakes_per_round: f64,
+    /// The simulator's own seconds for each node and round. No seed fixes it, so it is not printed.
+    #[serde(skip)]
+    pub cpu_per_round: f64,
     /// The liars' share at the victims of an eclipse; for newcomers, ever since they joined.
     pub victim: Option<f64>,
     /// The smeared node's share of the answers, over its fair one.
@@ -136,13 +137,8 @@ fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len().max(1) as f64
 }
 
-/// Runs a valid scenario. Only the daemon's own samplers feed an `observer`.
-pub fn simulate(
-    scenario: &Scenario,
-    seed: u64,
-    progress: &ProgressBar,
-    mut observer: Option<Observer>,
-) -> Outcome {
+/// Runs a valid scenario.
+pub fn simulate(scenario: &Scenario, seed: u64, progress: &ProgressBar) -> Outcome {
     let Some(config) = scenario.gossip_config() else {
         return play(
             &mut Rivals::new(scenario, seed),
@@ -154,17 +150,12 @@ pub fn simulate(
     };
     let mut world = World::new(config, scenario.liars(), seed);
     world.network.set_quality(scenario.loss, scenario.delay);
-    world.heard = observer.is_some().then(Vec::new);
+
     play(&mut world, scenario, seed, progress, |world, round| {
         if let [from, until] = scenario.partition[..] {
             world.network.cut = (from..until)
                 .contains(&(round + 1))
                 .then_some(|from, to| from % 2 != to % 2);
-        }
-        if let (Some(observer), Some(heard)) = (&mut observer, &mut world.heard) {
-            for (member, relay, records) in heard.drain(..) {
-                observer(round, member, relay, &records);
-            }
         }
     })
 }
@@ -252,7 +243,7 @@ struct Tally {
     /// Those still short of half their share, with the round they joined.
     newcomers: Vec<(Member, u32)>,
     newcomer_rounds: Vec<f64>,
-    at_half: [u64; 5],
+    at_half: [u64; 6],
     node_rounds: f64,
 }
 
@@ -267,19 +258,21 @@ impl Tally {
             dead: Vec::new(),
             newcomers: Vec::new(),
             newcomer_rounds: Vec::new(),
-            at_half: [0; 5],
+            at_half: [0; 6],
             node_rounds: 0.0,
         }
     }
 
-    fn totals(cluster: &impl Cluster) -> [u64; 5] {
+    fn totals(cluster: &impl Cluster) -> [u64; 6] {
         let served = cluster.served();
+        let cpu = Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
         [
             served.admissions,
             cluster.bytes(),
             cluster.handshakes(),
             served.heard,
             served.heard_liars,
+            cpu.as_micros() as u64,
         ]
     }
 
@@ -323,8 +316,14 @@ impl Tally {
 
     fn outcome(mut self, cluster: &impl Cluster) -> Outcome {
         let totals = Self::totals(cluster);
-        let [admissions, bytes, handshakes, heard, heard_liars] =
-            std::array::from_fn(|which| (totals[which] - self.at_half[which]) as f64);
+        let [
+            admissions,
+            bytes,
+            handshakes,
+            heard,
+            heard_liars,
+            cpu_micros,
+        ] = std::array::from_fn(|which| (totals[which] - self.at_half[which]) as f64);
         // Those that never got there count with the time they have waited so far.
         let waiting = self
             .newcomers
@@ -342,6 +341,7 @@ impl Tally {
             turnover: admissions / self.node_rounds,
             bytes_per_round: bytes / self.node_rounds,
             handshakes_per_round: handshakes / self.node_rounds,
+            cpu_per_round: cpu_micros / 1e6 / self.node_rounds,
             victim: mean_if_any(&self.victim),
             smeared: mean_if_any(&self.smeared),
             dead: mean_if_any(&self.dead),

@@ -24,6 +24,9 @@ const YEAR: u64 = 365 * 24 * 3600;
 /// Retransmissions after which a link counts as broken: about QUIC's idle timeout.
 const MAX_ATTEMPTS: u32 = 10;
 
+/// The hearer, the relay and the records.
+type Hearing = (Member, NodeId, Vec<Arc<Record>>);
+
 pub struct World {
     pub network: Network,
     pub config: Config,
@@ -31,7 +34,7 @@ pub struct World {
     pub hosts: Vec<Host>,
     pub served: Served,
     /// What honest nodes heard, if anyone is collecting it.
-    pub heard: Option<Vec<(Member, NodeId, Vec<Arc<Record>>)>>,
+    pub heard: Option<Vec<Hearing>>,
     /// How often any node has withheld a peer, and given one up as failed.
     pub withholdings: u64,
     pub failures: u64,
@@ -508,7 +511,7 @@ pub fn owner(record: &Record) -> Member {
 impl Cluster for World {
     /// Plays a seed that happens to hold exactly `sample`.
     fn start_with(&mut self, member: Member, sample: &[Member]) {
-        let records = self.records_of(sample);
+        let (records, memory) = (self.records_of(sample), self.config.sampler.memory);
         self.boot(member, Remembered::default());
         let now = self.now_at(member);
         if let (Some(node), Some(seed)) = (&mut self.hosts[member as usize].node, records.first())
@@ -523,6 +526,7 @@ impl Cluster for World {
                         records: page.to_vec(),
                         revocations: Vec::new(),
                         more: true,
+                        partial: sample.len() > memory,
                     },
                 );
             }

@@ -20,7 +20,7 @@ fn scenario(attack: Attack) -> Scenario {
 }
 
 fn run(scenario: &Scenario, seed: u64) -> Outcome {
-    simulate(scenario, seed, &ProgressBar::hidden(), None)
+    simulate(scenario, seed, &ProgressBar::hidden())
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Keys that move, return, are copied or are revoked, and clocks that are wrong.
 
 use peerlot_gossip::Remembered;
-use peerlot_identity::NodeKey;
+use peerlot_identity::{AuthorityKey, NodeKey};
 
 use super::super::network::address_of;
 use super::super::world::{EPOCH, owner};
@@ -163,4 +163,21 @@ fn a_newcomer_fetches_many_pages_of_revocations() {
     world.run(1.0);
     world.start_from(4, 0);
     world.expect_within(1.0, |world| world.node(4).revocation_count() == 600);
+}
+
+#[test]
+fn a_key_revoked_by_two_authorities_stays_revoked_when_one_is_retired() {
+    let mut world = cluster(3, WHOLE);
+    let (id, retired) = (world.id(2), AuthorityKey::from_seed([9; 32]));
+    let (kept, revocations) = (
+        world.authority.id(),
+        [retired.revoke(id, EPOCH), world.authority.revoke(id, EPOCH)],
+    );
+    for revocation in revocations {
+        world.act(0, |node, now| node.revoke(now, revocation));
+    }
+    world.run(1.0);
+    world.act(1, |node, now| node.retain_authorities(now, &[kept]));
+    assert!(world.node(1).is_revoked(&id));
+    assert_eq!(world.node(1).revocation_count(), 1);
 }

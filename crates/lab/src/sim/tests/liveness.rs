@@ -1,11 +1,13 @@
 //! Who gets dropped and who does not.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use peerlot_gossip::{Message, Report};
+use peerlot_identity::{Claims, Record};
 
 use super::super::network::address_of;
-use super::super::world::{World, owner};
+use super::super::world::{EPOCH, World, owner};
 use super::{Cluster, WHOLE, cluster};
 use crate::attack::Member;
 
@@ -199,6 +201,7 @@ fn records_that_were_not_asked_for_are_not_heard() {
             records: records.clone(),
             revocations: vec![],
             more: false,
+            partial: false,
         },
     );
     inject(
@@ -212,4 +215,88 @@ fn records_that_were_not_asked_for_are_not_heard() {
         },
     );
     assert_eq!(world.node(1).counters().ids_heard, heard);
+}
+
+#[test]
+fn silent_members_that_keep_signing_neither_stay_nor_get_others_dropped() {
+    let mut world = cluster(100, WHOLE);
+    let (honest, silent) = (0..30, 30..100);
+    silent.clone().for_each(|member| world.kill(member));
+    for attempt in 0..60 {
+        let sign = |member: Member| {
+            let host = &world.hosts[member as usize];
+            let addresses = (0..8)
+                .map(|place| address_of(100 + (attempt + place) % 9))
+                .collect();
+            let (sequence, expires) = (EPOCH + 100 + u64::from(attempt), EPOCH + 3600);
+            let claims = Claims {
+                addresses,
+                sequence,
+                issued: EPOCH,
+                expires,
+                ..Claims::default()
+            };
+            Arc::new(Record::sign(&host.key, host.record.certificate(), &claims).unwrap())
+        };
+        let records: Vec<_> = silent.clone().map(sign).collect();
+        for target in honest.clone() {
+            let accuse = |member| Report {
+                subject: world.id(member),
+                sequence: u64::MAX,
+                witnessed: true,
+            };
+            let (records, reports) = (records.clone(), honest.clone().map(accuse).collect());
+            inject(
+                &mut world,
+                30 + attempt,
+                target,
+                Message::News {
+                    records,
+                    revocations: vec![],
+                    reports,
+                },
+            );
+        }
+        world.expect_throughout(2, |world| world.all_serve_all(0..30));
+    }
+    assert!(
+        honest
+            .map(|member| world.node(member).peers().count())
+            .sum::<usize>()
+            < 30 * 40
+    );
+}
+
+#[test]
+fn a_restarted_sampling_node_is_not_filled_by_whoever_pushes_first() {
+    let mut world = cluster(100, 16);
+    let remembered = world.node(0).remembered();
+    let former: Vec<_> = world.node(0).peers().map(|record| owner(record)).collect();
+    let pushed: Vec<Member> = (1..100)
+        .filter(|member| !former.contains(member))
+        .take(20)
+        .collect();
+    world.restart(0, remembered);
+    for _ in 0..20 {
+        let records = pushed
+            .iter()
+            .map(|&member| world.node(member).record().clone())
+            .collect();
+        inject(
+            &mut world,
+            pushed[0],
+            0,
+            Message::News {
+                records,
+                revocations: vec![],
+                reports: vec![],
+            },
+        );
+        world.run(0.5);
+    }
+    let held: Vec<_> = world.node(0).peers().map(|record| owner(record)).collect();
+    assert!(
+        held.len() >= 8 && held.iter().filter(|member| pushed.contains(member)).count() <= 4,
+        "{held:?}"
+    );
 }

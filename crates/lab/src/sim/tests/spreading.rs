@@ -1,7 +1,9 @@
 //! Joining, and how changes travel.
 
+use indicatif::ProgressBar;
 use peerlot_gossip::Remembered;
 
+use super::super::growth::{churn, is_flat};
 use super::{Cluster, WHOLE, cluster, empty_world};
 
 #[test]
@@ -125,17 +127,6 @@ fn a_seed_that_lost_its_state_is_found_again() {
 
 #[test]
 fn endless_churn_leaves_every_table_bounded() {
-    let mut world = cluster(12, WHOLE);
-    let mut largest = [0; 2];
-    for newcomer in 12..2812 {
-        world.start_from(newcomer, 0);
-        world.run(1.0);
-        if newcomer % 2 == 0 {
-            world.act(newcomer - 6, |node, now| node.leave(now));
-        }
-        world.kill(newcomer - 6);
-        let half = &mut largest[usize::from(newcomer >= 1412)];
-        *half = world.node(1).table_entries().max(*half);
-    }
-    assert!(largest[1] <= largest[0] * 21 / 20, "{largest:?}");
+    let stretches = churn(3000, WHOLE, 1, &ProgressBar::hidden());
+    assert!(is_flat(&stretches), "{stretches:?}");
 }

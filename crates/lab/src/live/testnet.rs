@@ -1,0 +1,144 @@
+//! Honest daemons to attack, started with `peerlot testnet`.
+
+use std::env;
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{self, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use peerlot_client::Client;
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use tokio::net::UnixStream;
+use tokio::time::{Instant, sleep};
+
+use super::member::Issuer;
+
+/// Enough for dozens of daemons on a busy machine.
+const START_LIMIT: Duration = Duration::from_secs(120);
+
+#[derive(clap::Args, Default)]
+pub struct Binary {
+    /// The daemon to run [default: the one beside this program]
+    #[arg(long, value_name = "PATH")]
+    peerlot: Option<PathBuf>,
+}
+
+impl Binary {
+    /// Finds the daemon. Under `cargo run` or `cargo test`, builds it if it is missing.
+    pub fn path(&self) -> Result<PathBuf> {
+        if let Some(path) = &self.peerlot {
+            return Ok(path.clone());
+        }
+        let own = env::current_exe()?;
+        let dir = own
+            .ancestors()
+            .skip(1)
+            .find(|dir| !dir.ends_with("deps"))
+            .context("this program is in no folder")?;
+        let path = dir.join("peerlot");
+        if let Some(cargo) = env::var_os("CARGO").filter(|_| !path.exists()) {
+            let release = dir.ends_with("release").then_some("--release");
+            process::Command::new(cargo)
+                .args(["build", "--package", "peerlot"])
+                .args(release)
+                .status()?;
+        }
+        ensure!(
+            path.exists(),
+            "there is no {}; build it, or give --peerlot",
+            path.display()
+        );
+        Ok(path)
+    }
+}
+
+pub struct Testnet {
+    pub clients: Vec<Client>,
+    pub issuer: Issuer,
+    /// Where the first daemon listens.
+    pub entry: SocketAddr,
+    first_pid: i32,
+    _supervisor: Supervisor,
+    _dir: TempDir,
+}
+
+struct Supervisor(process::Child);
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        if matches!(self.0.try_wait(), Ok(None)) {
+            let _ = kill_process(Pid::from_child(&self.0), Signal::TERM);
+            let _ = self.0.wait();
+        }
+    }
+}
+
+impl Testnet {
+    /// Starts `nodes` daemons with these variables, and waits until each answers.
+    pub async fn start(peerlot: &Path, nodes: usize, variables: &[(&str, String)]) -> Result<Self> {
+        let dir = tempfile::tempdir()?;
+        let (root, log) = (dir.path().join("net"), dir.path().join("log"));
+        let child = process::Command::new(peerlot)
+            .args([
+                "tethered",
+                &process::id().to_string(),
+                "testnet",
+                "--nodes",
+                &nodes.to_string(),
+                "--dir",
+            ])
+            .arg(&root)
+            .envs(variables.iter().cloned())
+            .stdout(Stdio::null())
+            .stderr(File::create(&log)?)
+            .spawn();
+        let mut supervisor =
+            Supervisor(child.with_context(|| format!("cannot run {}", peerlot.display()))?);
+        let socket = |number: usize| root.join(format!("node-{number}/api.sock"));
+        let (deadline, mut clients) = (Instant::now() + START_LIMIT, Vec::new());
+        while clients.len() < nodes {
+            match Client::connect(socket(clients.len() + 1)).await {
+                Ok(client) => clients.push(client),
+                Err(_) if supervisor.0.try_wait()?.is_none() && Instant::now() < deadline => {
+                    sleep(Duration::from_millis(20)).await;
+                }
+                Err(_) => bail!("the testnet did not start: {}", fs::read_to_string(&log)?),
+            }
+        }
+        let first = clients[0].status().await?.node.unwrap_or_default();
+        let credentials = UnixStream::connect(socket(1)).await?.peer_cred()?;
+        Ok(Self {
+            clients,
+            issuer: Issuer::open(&root.join("ca"))?,
+            entry: first
+                .addresses
+                .first()
+                .context("the first daemon has no address")?
+                .parse()?,
+            first_pid: credentials
+                .pid()
+                .context("the socket does not tell the daemon's process id")?,
+            _supervisor: supervisor,
+            _dir: dir,
+        })
+    }
+
+    /// The first daemon's resident memory in MiB: now, and at its highest so far.
+    pub fn resident_mib(&self) -> Result<(f64, f64)> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.first_pid))?;
+        let field = |name: &str| {
+            let kib = status.lines().find_map(|line| {
+                line.strip_prefix(name)?
+                    .split_whitespace()
+                    .next()?
+                    .parse::<f64>()
+                    .ok()
+            });
+            kib.map(|kib| kib / 1024.0).context("the daemon has exited")
+        };
+        Ok((field("VmRSS:")?, field("VmHWM:")?))
+    }
+}
