@@ -11,6 +11,7 @@ mod live;
 mod papers;
 mod plot;
 mod progress;
+mod results;
 mod rivals;
 mod sim;
 mod streams;
@@ -33,6 +34,8 @@ struct Cli {
 enum Command {
     /// Simulate a cluster under attack
     Sim(sim::Args),
+    /// Run every attack against every sampler, and print the tables of docs/results.md
+    Results(results::Args),
     /// Simulate ever larger clusters, and show what each node pays
     Growth(sim::growth::GrowthArgs),
     /// Simulate endless joins and deaths, and show that a node's state stays flat
@@ -77,6 +80,7 @@ fn main() -> ExitCode {
 fn run(Cli { seed, command }: Cli) -> anyhow::Result<()> {
     match command {
         Command::Sim(args) => sim::run(&args, seed),
+        Command::Results(args) => results::run(&args, seed),
         Command::Growth(args) => sim::growth::growth(&args, seed),
         Command::Soak(args) => sim::growth::soak(&args, seed),
         Command::Testnet(args) => live::demo::run(&args, seed),

@@ -147,8 +147,9 @@ fn false_reports_evict_no_one_and_cost_little() {
         world.run(1.0);
     }
     assert_eq!(world.withholdings, 0);
+    // The allowance for reports, and the probe that a node adds when it is used up.
     assert!(
-        world.handshakes() - before < 32 * 300,
+        world.handshakes() - before < 32 * 300 * 3 / 2,
         "{}",
         world.handshakes() - before
     );
