@@ -127,7 +127,7 @@ impl Node {
     pub(super) fn joined(&mut self) {
         if self.joining.is_first_join() {
             self.end_first_join();
-            // Holders of an older record would otherwise keep dialling its address.
+            // This makes a newcomer known, and stops holders of an older record dialling its address.
             if !self.members.sampler.holds_everyone() {
                 self.spread_record(self.own.record.clone(), None);
             }

@@ -17,6 +17,9 @@ use crate::{Change, ChangeKind, Config, Effect, Farewell, Refusal};
 /// Rounds between sweeps for table entries that no longer serve a purpose.
 const SWEEP_ROUNDS: u64 = 256;
 
+/// Longer than news takes to go round.
+const JUST_SIGNED_SECONDS: u64 = 30;
+
 pub(super) struct Members {
     pub sampler: NodeSampler<NodeId, Held>,
     pub tombstones: Bounded<NodeId, Tombstone>,
@@ -54,7 +57,7 @@ pub(super) struct Tombstone {
 pub(super) enum Arrival {
     /// From a source known to be fair: it may take a free slot.
     Trusted,
-    /// In answer to this node, or from a chosen caller: the sampler hears it.
+    /// In answer to this node, from a chosen caller, or as rationed news: the sampler hears it.
     Counted,
     /// At the sender's wish: the sampler hears it only if there is room for everyone.
     Pushed,
@@ -273,7 +276,10 @@ impl Node {
         }
         self.members.earliest_expiry = self.members.earliest_expiry.min(record.expires());
         self.joining.forget(&record.id());
-        self.exchange.note_admission(record.id());
+        // One that has just signed is hardly dead, and all who admit it would dial it at once.
+        if record.issued() + JUST_SIGNED_SECONDS < self.now.unix {
+            self.exchange.note_admission(record.id());
+        }
         self.changed(ChangeKind::Added, record.clone());
     }
 

@@ -162,6 +162,11 @@ impl Node {
         }
         if carried {
             news.carried.push(key, ());
+            // This gives a newcomer most of its share at once. It would otherwise take hundreds of
+            // rounds to be heard everywhere, and liars who never fail would gain by churn.
+            if fate == Fate::Passed && !self.joining.is_first_join() {
+                self.offer(&record, Arrival::Counted);
+            }
         }
         self.spread_record(record, Some(came_by));
     }

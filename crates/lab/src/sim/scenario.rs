@@ -74,7 +74,7 @@ pub struct Scenario {
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     pub depth: u8,
     /// Ids in the gossip view that brahms keeps besides its memory
-    #[arg(long, default_value_t = 96, value_parser = clap::value_parser!(u16).range(3..))]
+    #[arg(long, default_value_t = 129, value_parser = clap::value_parser!(u16).range(3..))]
     pub view: u16,
     /// Let basalt spend half its ids on pushes, as published, rather than all on pulls
     #[arg(long)]

@@ -188,10 +188,19 @@ fn replayed_records_bring_back_neither_the_dead_nor_the_departed() {
 }
 
 #[test]
-fn records_that_were_not_asked_for_are_not_heard() {
-    let mut world = cluster(40, 8);
-    let records: Vec<_> = (2..40)
-        .map(|member| world.node(member).record().clone())
+fn few_records_that_were_not_asked_for_are_heard() {
+    let mut world = cluster(200, 8);
+    let records: Vec<_> = (2..200)
+        .map(|member| {
+            let mut profile = world.node(member).profile().clone();
+            profile.tags.insert("new".into(), "yes".into());
+            let (now, mut node) = (
+                world.now_at(member),
+                world.hosts[member as usize].node.take().unwrap(),
+            );
+            node.set_profile(now, profile).unwrap();
+            node.record().clone()
+        })
         .collect();
     let heard = world.node(1).counters().ids_heard;
     inject(
@@ -205,6 +214,7 @@ fn records_that_were_not_asked_for_are_not_heard() {
             partial: false,
         },
     );
+    assert_eq!(world.node(1).counters().ids_heard, heard);
     inject(
         &mut world,
         0,
@@ -215,7 +225,7 @@ fn records_that_were_not_asked_for_are_not_heard() {
             reports: vec![],
         },
     );
-    assert_eq!(world.node(1).counters().ids_heard, heard);
+    assert!((1..=64).contains(&(world.node(1).counters().ids_heard - heard)));
 }
 
 #[test]
