@@ -67,9 +67,9 @@ impl Caller {
         Ok(latencies)
     }
 
-    /// Makes many calls at once, and returns how many were answered in a second.
-    pub async fn throughput(&self, call: Call, duration: Duration) -> Result<f64> {
-        let (began, mut callers) = (Instant::now(), JoinSet::new());
+    /// Makes many calls at once, and returns how many were answered.
+    pub async fn saturate(&self, call: Call, duration: Duration) -> Result<usize> {
+        let mut callers = JoinSet::new();
         for _ in 0..CONCURRENCY {
             let mut caller = self.clone();
             callers.spawn(async move { caller.latencies(call, duration).await });
@@ -78,7 +78,7 @@ impl Caller {
         for latencies in callers.join_all().await {
             answered += latencies?.len();
         }
-        Ok(answered as f64 / began.elapsed().as_secs_f64())
+        Ok(answered)
     }
 
     async fn make(&mut self, call: Call) -> Result<()> {

@@ -18,7 +18,7 @@ use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
 
 use super::daemon::{Binary, Running, command, output};
-use super::{median, quantile};
+use super::{median, meter, quantile};
 use calls::{Call, Caller};
 use feeder::{CHANGES_PER_SECOND, Feeder};
 
@@ -59,6 +59,8 @@ struct Timing {
     calls_per_s: f64,
     latency_ratio: f64,
     throughput_ratio: f64,
+    /// The daemon's CPU time for a call, at that throughput. The client's speed is not in it.
+    daemon_cpu_us: f64,
 }
 
 pub fn run(args: &Args, seed: u64) -> Result<()> {
@@ -81,7 +83,7 @@ fn measure(peerlot: &Path, seed: u64) -> Result<Report> {
     // The peers' address: held, so that the daemon's dials reach nobody else.
     let silent = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
     let listen = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-    let _daemon = start_daemon(peerlot, &ca, &home, listen)?;
+    let daemon = start_daemon(peerlot, &ca, &home, listen)?;
 
     let (calling, gossiping) = (runtime()?, runtime()?);
     let socket = home.join("api.sock");
@@ -99,12 +101,12 @@ fn measure(peerlot: &Path, seed: u64) -> Result<Report> {
     };
     eventually(|| check_full(&mut caller))?;
 
-    let quiet = calling.block_on(time_calls(&mut caller))?;
+    let quiet = calling.block_on(time_calls(&mut caller, daemon.0.id()))?;
     let mut change = |duration| gossiping.block_on(feeder.keep_changing(duration));
     let pings_alone = change(SLICE * TURNS)?;
     let (changing, pings_beside) = thread::scope(|scope| {
         let beside = scope.spawn(|| change(SLICE * TURNS * 2 * Call::ALL.len() as u32));
-        let timings = calling.block_on(time_calls(&mut caller));
+        let timings = calling.block_on(time_calls(&mut caller, daemon.0.id()));
         (timings, beside.join().expect("the feeder does not panic"))
     });
     check_full(&mut caller)?;
@@ -142,20 +144,26 @@ fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     }
 }
 
-async fn time_calls(caller: &mut Caller) -> Result<Vec<Timing>> {
+async fn time_calls(caller: &mut Caller, daemon: u32) -> Result<Vec<Timing>> {
     let mut latencies = Call::ALL.map(|_| Vec::new());
     let mut rates = Call::ALL.map(|_| Vec::new());
+    let mut costs = Call::ALL.map(|_| (Duration::ZERO, 0));
     for _ in 0..TURNS {
         for (call, latencies) in Call::ALL.into_iter().zip(&mut latencies) {
             latencies.extend(caller.latencies(call, SLICE).await?);
         }
-        for (call, rates) in Call::ALL.into_iter().zip(&mut rates) {
-            rates.push(caller.throughput(call, SLICE).await?);
+        for (index, call) in Call::ALL.into_iter().enumerate() {
+            let (cpu_before, began) = (meter::cpu_time(daemon)?, Instant::now());
+            let answered = caller.saturate(call, SLICE).await?;
+            rates[index].push(answered as f64 / began.elapsed().as_secs_f64());
+            costs[index].0 += meter::cpu_time(daemon)? - cpu_before;
+            costs[index].1 += answered;
         }
     }
     let (floor_us, floor_rate) = (median(&latencies[0]), median(&rates[0]));
     let timing = |(index, call): (usize, Call)| {
         let (median_us, calls_per_s) = (median(&latencies[index]), median(&rates[index]));
+        let (cpu, answered) = costs[index];
         Timing {
             call: call.name(),
             median_us,
@@ -163,22 +171,24 @@ async fn time_calls(caller: &mut Caller) -> Result<Vec<Timing>> {
             calls_per_s,
             latency_ratio: median_us / floor_us,
             throughput_ratio: calls_per_s / floor_rate,
+            daemon_cpu_us: cpu.as_secs_f64() * 1e6 / answered as f64,
         }
     };
     Ok(Call::ALL.into_iter().enumerate().map(timing).collect())
 }
 
 fn print_table(heading: &str, timings: &[Timing]) {
-    println!("{heading:<34} median µs  ratio   p99 µs   calls/s  ratio");
+    println!("{heading:<34} median µs  ratio   p99 µs   calls/s  ratio  daemon CPU µs");
     for timing in timings {
         println!(
-            "{:<34}{:>10.1}{:>7.2}{:>9.0}{:>10.0}{:>7.2}",
+            "{:<34}{:>10.1}{:>7.2}{:>9.0}{:>10.0}{:>7.2}{:>15.1}",
             timing.call,
             timing.median_us,
             timing.latency_ratio,
             timing.p99_us,
             timing.calls_per_s,
-            timing.throughput_ratio
+            timing.throughput_ratio,
+            timing.daemon_cpu_us
         );
     }
     println!();

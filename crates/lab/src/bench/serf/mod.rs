@@ -73,10 +73,8 @@ const ROWS: [Row; 6] = [
 
 pub fn run(args: &Args, seed: u64) -> Result<()> {
     let peerlot = args.binary.path()?;
-    let versions = [
-        version(&peerlot, "--version")?,
-        version(&args.serf, "version").context("install Serf, or name it with --serf")?,
-    ];
+    let serf = version(&args.serf, "version").context("install Serf, or name it with --serf")?;
+    let versions = [version(&peerlot, "--version")?, format!("serf {serf}")];
     let mut sides = [
         Side::open(System::Peerlot, &peerlot, seed)?,
         Side::open(System::Serf, &args.serf, seed)?,
