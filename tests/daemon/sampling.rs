@@ -26,7 +26,7 @@ async fn thirty_two_daemons_with_one_seed_list_each_other_and_draw_uniformly() {
     assert!((715.0..1255.0).contains(&chi_square), "{chi_square}");
 }
 
-/// A sample of 8 changes by about one peer in four rounds, so evenness only shows over hundreds of
+/// A sample of 8 changes by about one peer in three rounds, so evenness only shows over hundreds of
 /// rounds. The test draws until it does, which a sampler with favourites would never reach.
 #[tokio::test]
 async fn forty_daemons_hold_at_most_eight_and_in_time_draw_all_the_others_evenly() {

@@ -27,7 +27,7 @@ const ATTACKS: [(&str, &str); 11] = [
     ("oracle", "oracle"),
     ("flood with churn", "flood --churn 0.01"),
 ];
-const TURNOVERS: [f64; 4] = [0.1, 0.25, 0.5, 1.0];
+const TURNOVERS: [f64; 4] = [0.1, 0.3, 0.6, 1.2];
 const LARGE: [(&str, &str); 2] = [
     (
         "memory 1,024, f = 0.2",

@@ -87,8 +87,9 @@ impl Default for SamplerConfig {
             memory: 1024,
             // About as many bytes as the handshake that precedes a pull.
             batch: 32,
-            // docs/results.md shows what a faster pace costs in fairness.
-            turnover: 0.25,
+            // Any slower, and liars gain by honest members' churn. docs/results.md shows what a
+            // faster pace costs.
+            turnover: 0.3,
             // The sketch of most of the paper's experiments.
             width: 10,
             depth: 5,

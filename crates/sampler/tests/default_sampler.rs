@@ -39,7 +39,7 @@ fn ids_sent_fifty_times_as_often_get_only_their_share() {
     let share = loud as f64 / (128 * rounds * 3 / 4) as f64;
     assert!((0.18..0.225).contains(&share), "{share}");
     let turnover = f64::from(admissions) / rounds as f64;
-    assert!((0.22..0.28).contains(&turnover), "{turnover}");
+    assert!((0.27..0.33).contains(&turnover), "{turnover}");
 }
 
 #[test]

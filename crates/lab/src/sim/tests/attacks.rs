@@ -90,7 +90,7 @@ fn the_rivals_are_fair_to_members_that_do_not_attack() {
             outcome.steady
         );
         assert!(
-            (outcome.turnover - 0.25).abs() < 0.02,
+            (outcome.turnover - Scenario::default().turnover).abs() < 0.02,
             "{sampler:?}: {}",
             outcome.turnover
         );
