@@ -258,6 +258,7 @@ impl Node {
                 && buried.is_some_and(|old| !old.has_left() || supersedes(&record, old)) =>
             {
                 self.members.tombstones.entries.shift_remove(&peer);
+                self.retry_succeeded();
             }
             None => {}
         }

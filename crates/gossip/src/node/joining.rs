@@ -249,6 +249,7 @@ impl Node {
     fn start_rechecks(&mut self) {
         while !self.joining.rechecks.is_empty()
             && self.links.count(|link| link.purpose == Purpose::Probe) < MAX_RECHECKS
+            && self.may_retry()
             && let Some(id) = self.joining.rechecks.pop_front()
         {
             let Some(tombstone) = self.members.tombstones.entries.get(&id) else {

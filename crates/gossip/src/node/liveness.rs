@@ -3,6 +3,9 @@
 //! Each node probes its successor in the ring of ids every round, so in a cluster held whole every
 //! node has exactly one watcher, over a link that stays open. A failed probe withholds the peer at
 //! once and tells the others, who then probe for themselves.
+//!
+//! That costs handshakes, which in an overloaded cluster would make more probes fail. So every sign
+//! of slowness stretches the timeout, and retries that go unanswered are rationed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +15,7 @@ use rand::seq::SliceRandom;
 
 use super::Node;
 use super::reports::Doubt;
-use crate::budget::Rate;
+use crate::budget::{Budget, Rate};
 use crate::links::Purpose;
 use crate::{ChangeKind, Farewell, LinkId, Message, Report};
 
@@ -47,6 +50,8 @@ pub(super) struct Liveness {
     slowest_answer: Duration,
     /// A rising minimum of the same, which lost pings do not inflate.
     quickest_answer: Duration,
+    /// For dials to peers that have already failed a probe.
+    retries: Budget,
 }
 
 struct Probe {
@@ -104,6 +109,34 @@ impl Node {
         }
     }
 
+    fn retry_rate(&self) -> Rate {
+        Rate {
+            every: self.config.probe_timeout,
+            burst: 32,
+        }
+    }
+
+    /// Takes a token for a dial to a peer that has failed a probe, if there is one.
+    pub(super) fn may_retry(&mut self) -> bool {
+        let rate = self.retry_rate();
+        self.liveness.retries.spend(rate, self.now.elapsed, 1)
+    }
+
+    /// Such a peer has answered. That earns two more tries, so a partition heals at full speed.
+    pub(super) fn retry_succeeded(&mut self) {
+        let rate = self.retry_rate();
+        self.liveness.retries.refund(rate);
+        self.liveness.retries.refund(rate);
+    }
+
+    /// Lets something slow, other than a ping, stretch the timeout.
+    pub(super) fn note_slowness(&mut self, taken: Duration) {
+        self.liveness.slowest_answer = self
+            .liveness
+            .slowest_answer
+            .max(taken.min(self.config.probe_timeout * 2));
+    }
+
     pub(super) fn watch_successor(&mut self) {
         let Some(successor) = self.successor() else {
             return;
@@ -123,20 +156,27 @@ impl Node {
         );
     }
 
+    /// Tries the withheld peers again, and gives up on those that have been silent too long.
     pub(super) fn retry_withheld(&mut self) {
         if self.members.withheld == 0 {
             return;
         }
         let held = self.members.sampler.memory().iter();
-        let mut withheld: Vec<NodeId> = held
-            .filter(|(_, held)| held.withheld_since.is_some())
-            .map(|(&id, _)| id)
+        let mut withheld: Vec<_> = held
+            .filter_map(|(_, held)| Some((held.record.clone(), held.withheld_since?)))
             .collect();
         // In random order, so that those who stay silent cannot keep the others waiting.
         withheld.shuffle(&mut self.rng);
-        for id in withheld {
-            if self.liveness.has_spare_room() {
-                self.probe(id, Patience::Routine, Purpose::Probe);
+        for (record, since) in withheld {
+            if self.liveness.probes.contains_key(&record.id()) {
+                continue;
+            }
+            if self.now.elapsed >= since + self.config.probe_timeout * TIMEOUTS_UNTIL_FAILED {
+                self.remove(record.id(), ChangeKind::Failed, Farewell::TimedOut);
+                self.joining.lose(&record);
+                self.bury(record, true);
+            } else if self.liveness.has_spare_room() && self.may_retry() {
+                self.probe(record.id(), Patience::Routine, Purpose::Probe);
             }
         }
     }
@@ -195,7 +235,7 @@ impl Node {
             self.close_where(Farewell::Done, |link| {
                 link.peer == Some(id) && !link.is_up()
             });
-            self.probe(id, Patience::Routine, Purpose::Probe);
+            self.probe(id, Patience::Urgent, Purpose::Probe);
         }
     }
 
@@ -215,6 +255,7 @@ impl Node {
 
     /// If this node was not running, the answers may be waiting unread. Everyone gets more time.
     pub(super) fn excuse_own_stall(&mut self, lateness: Duration) {
+        self.note_slowness(lateness);
         if lateness > self.config.probe_timeout / 4 {
             let fresh = self.now.elapsed + self.allowance(Patience::Urgent);
             let probes = self
@@ -315,13 +356,20 @@ impl Node {
             let record = held.record.clone();
             self.members.withheld -= 1;
             self.changed(ChangeKind::Recovered, record);
+            self.retry_succeeded();
+            // The timeout may have been too short.
+            self.note_slowness(self.config.probe_timeout / 2);
         }
         if let Some(probe) = self.liveness.probes.remove(&id) {
             self.counters.probes_answered += 1;
             if probe.dials == 0 {
                 self.liveness
                     .note_answer_time(self.now.elapsed - probe.began);
-            } else if probe.dials > 1 {
+            } else if probe.dials == 1 {
+                // A handshake is more work than a ping.
+                self.liveness
+                    .note_answer_time((self.now.elapsed - probe.began) / 2);
+            } else {
                 self.close_where(Farewell::Done, |link| {
                     link.peer == Some(id) && !link.is_up()
                 });
@@ -338,7 +386,7 @@ impl Node {
         };
         let (now, record) = (self.now.elapsed, held.record.clone());
         let newly_silent = held.withheld_since.is_none();
-        let silent_for = now - *held.withheld_since.get_or_insert(now);
+        held.withheld_since.get_or_insert(now);
         self.counters.probes_failed += 1;
         self.close_where(Farewell::TimedOut, |link| {
             link.vouches_for(&record) || (link.peer == Some(id) && !link.is_up())
@@ -358,10 +406,6 @@ impl Node {
                 Some(doubt) => self.confirm(doubt),
                 None => self.look_for_more_failures(),
             }
-        } else if silent_for >= self.config.probe_timeout * TIMEOUTS_UNTIL_FAILED {
-            self.remove(id, ChangeKind::Failed, Farewell::TimedOut);
-            self.joining.lose(&record);
-            self.bury(record, true);
         }
     }
 

@@ -15,7 +15,7 @@ use crate::limits::MAX_TOMBSTONES;
 use crate::{Change, ChangeKind, Config, Effect, Farewell, Refusal};
 
 /// Rounds between sweeps for table entries that no longer serve a purpose.
-const SWEEP_ROUNDS: u64 = 256;
+const SWEEP_ROUNDS: u64 = 32;
 
 /// Longer than news takes to go round.
 const JUST_SIGNED_SECONDS: u64 = 30;
