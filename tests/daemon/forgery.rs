@@ -77,12 +77,7 @@ impl Forger {
             extra,
         ]
         .concat();
-        let signed = [
-            b"peerlot record\0",
-            &self.authority.id().as_bytes()[..],
-            &body,
-        ]
-        .concat();
+        let signed = [b"peerlot record\0", self.authority.id().as_bytes(), &body].concat();
         [
             body,
             SigningKey::from_bytes(&[seed; 32]).sign(&signed).to_vec(),

@@ -14,6 +14,7 @@ fn seeds() -> [Vec<u8>; 2] {
     let Member { key, address, .. } = Member::new(1);
     let state = State {
         sequence: NOW,
+        sampling: true,
         peers: vec![(key.id(), vec![address, "[::1]:7470".parse().unwrap()])],
         revocations: vec![authority_key().revoke(key.id(), NOW).bytes().clone()],
     };

@@ -99,6 +99,7 @@ fn message(script: &mut Unstructured) -> Result<Message> {
             count: script.arbitrary()?,
         },
         5 => Message::Sample {
+            partial: script.arbitrary()?,
             records: some(script, &RECORDS)?,
             revocations: some(script, &REVOCATIONS)?,
             more: script.arbitrary()?,
