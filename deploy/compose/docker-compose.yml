@@ -54,7 +54,7 @@ services:
   node:
     <<: *node
     deploy:
-      replicas: 7
+      replicas: ${NODES:-7}
 
   # All that an application needs: the socket's folder, and its group.
   app:
@@ -67,6 +67,24 @@ services:
     depends_on: [seed]
     # It has nothing to save, and as process 1 it would ignore SIGTERM.
     stop_signal: SIGKILL
+
+  # Members with valid certificates who answer only with each other's ids. They stop after an hour.
+  liars:
+    <<: *networked
+    profiles: [liars]
+    image: localhost/peerlot-lab:${TAG:-latest}
+    command:
+      - liars
+      - --ca=/insecure-authority
+      - --join=seed:7470
+      - --count=${LIARS:-6}
+      - --attack=${ATTACK:-flood}
+      - --interval=${INTERVAL:-1s}
+    # The owner of the authority's key.
+    user: "7470:7470"
+    volumes:
+      - insecure-authority:/insecure-authority:ro
+    depends_on: [seed]
 
 networks:
   gossip:

@@ -7,6 +7,7 @@ COMPOSE and PROFILE mean what they do to `up`.
 
 import json
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -203,12 +204,32 @@ def it_scales_to_thirty_nodes() -> None:
     converge(running(), 30)
 
 
+def liars_join_and_get_less_than_twice_their_share() -> None:
+    down()
+    up("--profile", "liars")
+    nodes = running()
+    check(len(nodes) == 24, f"expected 24 honest nodes, got {len(nodes)}")
+    eventually(has_run_for, nodes[0], 30)
+    held = [ask(node.container, "members") for node in nodes]
+    check(all(0 < len(peers) <= 8 for peers in held), "a memory is empty or too full")
+    names = [peer["name"] for peers in held for peer in peers]
+    share = sum(name.startswith("liar-") for name in names) / len(names)
+    print(f"        liars are 20% of the members, and {share:.0%} of the answers")
+    check(0 < share < 0.4, f"liars hold {share:.0%} of the answers")
+
+
+def has_run_for(node: Node, rounds: int) -> None:
+    done = ask(node.container, "status")["counters"]["rounds"]
+    check(done >= rounds, f"{node.name} has run only {done} rounds")
+
+
 STEPS = [
     one_command_starts_eight_confined_nodes,
     a_killed_node_is_dropped_and_returns_with_its_key,
     each_half_serves_only_itself_until_the_network_heals,
     containers_are_replaced_one_by_one,
     it_scales_to_thirty_nodes,
+    liars_join_and_get_less_than_twice_their_share,
 ]
 
 
@@ -227,9 +248,11 @@ def clean_up() -> None:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    os.environ.update(COMPOSE_PROJECT_NAME=PROJECT, TAG=PROJECT)
-    for setting in ("MEMORY", "STRATEGY", "INTERVAL", "COMPOSE_PROFILES"):
+    # The steps expect the compose file's defaults.
+    settings = re.findall(r"\$\{(\w+)", (HERE / "docker-compose.yml").read_text())
+    for setting in [*settings, "COMPOSE_PROFILES"]:
         os.environ.pop(setting, None)
+    os.environ.update(COMPOSE_PROJECT_NAME=PROJECT, TAG=PROJECT)
     if "COMPOSE" not in os.environ:
         try:
             run("docker", "compose", "version")
