@@ -241,7 +241,7 @@ fn rival_table(runs: &Runs) -> Result<()> {
     let floods = SHARES.map(|share| (ATTACKS[0], share));
     for ((name, attack), share) in floods
         .into_iter()
-        .chain(ATTACKS[1..].iter().map(|&attack| (attack, 0.3)))
+        .chain(ATTACKS[1..].iter().map(|&attack| (attack, 0.4)))
     {
         row(
             &format!("{name}, f = {share}"),
