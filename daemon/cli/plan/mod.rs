@@ -22,7 +22,7 @@ const PEER_RAM_BYTES: u64 = 1536;
 /// A record with a few tags, on the wire.
 const RECORD_BYTES: f64 = 240.0;
 /// A QUIC connection's set-up and close, both ways.
-const HANDSHAKE_BYTES: f64 = 6500.0;
+const HANDSHAKE_BYTES: f64 = 4500.0;
 /// A round's probe and its answer, which is all that a quiet cluster held whole sends.
 const PROBE_BYTES: f64 = 300.0;
 /// The attacker's chance of failing, as in most of the node sampling paper's Table I.

@@ -1,4 +1,4 @@
-//! How ids travel: greetings, pulls, and catching up.
+//! How ids travel: pulls, and catching up.
 //!
 //! A node that holds a sample pulls a batch from a new partner every round. One that holds the whole
 //! cluster has nothing to learn while its partner's digest equals its own, so it sends only pings.
@@ -16,13 +16,11 @@ use super::linking::GOSSIP_LINKS;
 use super::liveness::Patience;
 use super::members::{Arrival, Fate};
 use super::news::fit_in_message;
-use super::own::supersedes;
+
 use crate::limits::MAX_ITEMS;
 use crate::links::{Link, Purpose, Request};
-use crate::{Effect, Farewell, LinkId, Message, Notice, Refusal};
+use crate::{Effect, Farewell, LinkId, Message, Refusal};
 
-/// Callers counted in a round, so that calling often buys nothing.
-const CALLERS_PER_ROUND: usize = 2;
 /// The partner is the longest unheard of this many, which finds the dead in half the time.
 const PARTNER_CANDIDATES: usize = 4;
 /// Admitted peers that wait to be the next partner; more are left to chance.
@@ -36,9 +34,6 @@ const MAX_CATCH_UP_BACKOFF: u32 = 5;
 
 #[derive(Default)]
 pub(super) struct Exchange {
-    /// A reservoir sample of this round's callers.
-    callers: Vec<Arc<Record>>,
-    calls: usize,
     untried: VecDeque<NodeId>,
 }
 
@@ -202,111 +197,6 @@ impl Node {
         {
             (entry.request, entry.deadline) = (Some(request), Some(deadline));
             self.send(link, message);
-        }
-    }
-
-    pub(super) fn on_hello(
-        &mut self,
-        link: LinkId,
-        peer: NodeId,
-        record: Arc<Record>,
-        instance: u64,
-    ) {
-        let Some(entry) = self.links.get_mut(link) else {
-            return;
-        };
-        // A caller contributes its own record, once.
-        if record.id() != peer || entry.greeting.is_some() {
-            self.refuse(if record.id() == peer {
-                Refusal::Unsolicited
-            } else {
-                Refusal::Impersonation
-            });
-            self.close(link, Farewell::Misbehaved);
-            return;
-        }
-        entry.greeting = Some(record.clone());
-        let (purpose, remote, vouches) = (entry.purpose, entry.remote, entry.vouches_for(&record));
-        if purpose == Purpose::Probe && entry.request.is_none() {
-            entry.deadline = None;
-        }
-        if purpose == Purpose::Join {
-            self.joining.note_seed(remote, peer);
-            self.notify(Notice::Reached {
-                link,
-                record: record.clone(),
-            });
-        }
-        if peer == self.id() {
-            self.meet_own_key(link, record, instance);
-            return;
-        }
-        let buried = self
-            .members
-            .tombstones
-            .entries
-            .get(&peer)
-            .map(|tombstone| &tombstone.record);
-        match self
-            .held_record(&peer)
-            .or(buried)
-            .filter(|known| supersedes(known, &record))
-        {
-            // It has lost its sequence number, or has a clone. Either way it needs to see this.
-            Some(newer) => self.send(link, Message::news_of(newer.clone())),
-            None if vouches
-                && buried.is_some_and(|old| !old.has_left() || supersedes(&record, old)) =>
-            {
-                self.members.tombstones.entries.shift_remove(&peer);
-                self.retry_succeeded();
-            }
-            None => {}
-        }
-        // A caller is not admitted yet, and must stay among the peers that are stored meanwhile.
-        if !self.joining.is_first_join() {
-            self.joining.forget(&peer);
-        }
-        let invited = purpose != Purpose::Inbound && self.held_record(&peer).is_none();
-        let arrival = match purpose {
-            _ if !invited => Arrival::Pushed,
-            // A lost peer was in the sample before, so letting it back in is fair.
-            Purpose::Join if self.members.sampler.is_depleted() => Arrival::Trusted,
-            _ => Arrival::Counted,
-        };
-        let fate = self.offer(&record, arrival);
-        if fate.changed_memory() && self.members.sampler.holds_everyone() {
-            self.pass_on(record, fate, link);
-        } else if fate.is_sighting() && purpose == Purpose::Inbound {
-            self.note_caller(record);
-        }
-        if purpose == Purpose::Probe {
-            self.prune_links();
-        }
-    }
-
-    fn note_caller(&mut self, record: Arc<Record>) {
-        let exchange = &mut self.exchange;
-        exchange.calls += 1;
-        if exchange.callers.len() < CALLERS_PER_ROUND {
-            exchange.callers.push(record);
-        } else if let Some(slot) = exchange
-            .callers
-            .get_mut(self.rng.random_range(0..exchange.calls))
-        {
-            *slot = record;
-        }
-    }
-
-    pub(super) fn hear_callers(&mut self) {
-        self.exchange.calls = 0;
-        while let Some(record) = self.exchange.callers.pop() {
-            if !self.joining.is_first_join() && self.offer(&record, Arrival::Counted).is_sighting()
-            {
-                self.effects.push_back(Effect::Heard {
-                    relay: record.id(),
-                    records: vec![record],
-                });
-            }
         }
     }
 

@@ -1,6 +1,7 @@
 //! One member's state, and the entry points that route each event to the part that handles it.
 
 mod exchange;
+mod greeting;
 mod joining;
 mod linking;
 mod liveness;
@@ -56,6 +57,7 @@ pub struct Node {
     own: own::Own,
     members: members::Members,
     links: Links,
+    callers: greeting::Callers,
     exchange: exchange::Exchange,
     liveness: liveness::Liveness,
     reports: reports::Reports,
@@ -85,6 +87,7 @@ impl Node {
             own: own::Own::new(now, &config, key, profile, remembered.sequence, &mut rng)?,
             members: members::Members::new(&config, &mut rng),
             links: Links::default(),
+            callers: greeting::Callers::default(),
             exchange: exchange::Exchange::default(),
             liveness: liveness::Liveness::default(),
             reports: reports::Reports::new(rng.next_u64()),

@@ -9,7 +9,7 @@ use super::{Cluster, Scenario, World};
 use crate::attack::Member;
 
 /// A held record with its certificate and table entry, as the daemon's memory shows it.
-const HELD_RECORD_BYTES: usize = 1100;
+const HELD_RECORD_BYTES: usize = 1536;
 
 #[derive(clap::Args)]
 pub struct GrowthArgs {

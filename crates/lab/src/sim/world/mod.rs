@@ -1,28 +1,26 @@
 //! Drives real gossip nodes as the daemon does, with the network simulated and the signatures,
 //! which are real, left unchecked.
 
+mod host;
+mod links;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use peerlot_gossip::{ChangeKind, Config, Effect, LinkId, Message, Node, Now, Profile, Remembered};
-use peerlot_identity::{
-    AuthorityKey, Certificate, Claims, Enrolment, NodeId, NodeKey, Record, Tags,
-};
+use peerlot_identity::{AuthorityKey, Claims, Enrolment, NodeId, NodeKey, Record, Tags};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::network::{
-    Event, HANDSHAKE_BYTES, INITIAL_BYTES, Network, address_of, member_at, wire_bytes,
-};
+use self::host::{End, Host};
+use super::network::{Event, Network, address_of, member_at};
 use super::{Cluster, Served};
 use crate::attack::{Adversary, Member, Roster};
 
 /// The Unix time at which a simulation starts.
 pub const EPOCH: u64 = 1_800_000_000;
 const YEAR: u64 = 365 * 24 * 3600;
-/// Retransmissions after which a link counts as broken: about QUIC's idle timeout.
-const MAX_ATTEMPTS: u32 = 10;
 
 /// The hearer, the relay and the records.
 type Hearing = (Member, NodeId, Vec<Arc<Record>>);
@@ -46,55 +44,6 @@ pub struct World {
     bytes: u64,
     handshakes: u64,
     rng: SmallRng,
-}
-
-pub struct Host {
-    pub key: NodeKey,
-    /// Its first record, which is what liars replay.
-    pub record: Arc<Record>,
-    pub node: Option<Box<Node>>,
-    pub seeds: Vec<Member>,
-    pub clock_offset: i64,
-    pub stalled_until: Duration,
-    /// Whether a firewall drops the dials that come in.
-    pub firewalled: bool,
-    ends: Vec<End>,
-    withheld: Vec<Member>,
-    /// The node's next deadline, and the earliest timer event in the queue.
-    deadline: Duration,
-    timer: Option<Duration>,
-    /// Link ids of earlier runs are below this, so that their events miss.
-    link_base: u64,
-}
-
-/// One end of a link, or a dial.
-#[derive(Clone, Copy)]
-struct End {
-    link: LinkId,
-    peer: Member,
-    /// What the peer calls the link; `None` while dialling and towards liars.
-    peer_link: Option<LinkId>,
-    last_arrival: Duration,
-}
-
-impl Host {
-    fn end(&mut self, link: LinkId) -> Option<&mut End> {
-        self.ends.iter_mut().find(|end| end.link == link)
-    }
-
-    fn take_end(&mut self, link: LinkId) -> Option<End> {
-        self.ends
-            .iter()
-            .position(|end| end.link == link)
-            .map(|place| self.ends.swap_remove(place))
-    }
-
-    fn certificate(&self) -> &Certificate {
-        self.node
-            .as_ref()
-            .map_or(&self.record, |node| node.record())
-            .certificate()
-    }
 }
 
 impl World {
@@ -143,22 +92,8 @@ impl World {
                 ..Claims::default()
             };
             self.members.insert(key.id(), number);
-            self.hosts.push(Host {
-                record: Arc::new(
-                    Record::sign(&key, &certificate, &claims).expect("the claims are valid"),
-                ),
-                key,
-                node: None,
-                seeds: Vec::new(),
-                clock_offset: 0,
-                stalled_until: Duration::ZERO,
-                firewalled: false,
-                ends: Vec::new(),
-                withheld: Vec::new(),
-                deadline: Duration::ZERO,
-                timer: None,
-                link_base: 0,
-            });
+            let record = Record::sign(&key, &certificate, &claims).expect("the claims are valid");
+            self.hosts.push(Host::new(key, record));
         }
         &mut self.hosts[member as usize]
     }
@@ -349,150 +284,6 @@ impl World {
             _ if was_withheld.is_some() => {}
             _ => self.served.change(member, peer, -1),
         }
-    }
-
-    fn shake_hands(
-        &mut self,
-        from: Member,
-        link: LinkId,
-        to: Member,
-        expect: Option<NodeId>,
-        attempt: u32,
-    ) {
-        let (is_liar, now) = (to < self.liars, self.network.now);
-        let target = self.host(to);
-        let listens =
-            (is_liar || target.node.is_some()) && !target.firewalled && target.stalled_until <= now;
-        let certificate = target.certificate().clone();
-        if !listens || self.network.loses(from, to) || self.network.loses(to, from) {
-            self.bytes += INITIAL_BYTES;
-            let at = self.network.retransmission(attempt);
-            self.network.schedule(
-                at,
-                from,
-                Event::Dial {
-                    link,
-                    to,
-                    expect,
-                    attempt: attempt + 1,
-                },
-            );
-            return;
-        }
-        self.bytes += if is_liar {
-            HANDSHAKE_BYTES / 2
-        } else {
-            HANDSHAKE_BYTES
-        };
-        let own = self.hosts[from as usize].certificate().clone();
-        if expect.is_some_and(|expected| expected != certificate.node())
-            || certificate.check_time(self.now_at(from).unix).is_err()
-            || own.check_time(self.now_at(to).unix).is_err()
-        {
-            self.network.schedule(
-                now,
-                from,
-                Event::Closed {
-                    link,
-                    by_peer: false,
-                },
-            );
-            return;
-        }
-        if is_liar {
-            let hello = Message::Hello {
-                record: self.hosts[to as usize].record.clone(),
-                instance: 0,
-            };
-            self.reply(from, link, hello);
-        } else {
-            let now = self.now_at(to);
-            let target = &mut self.hosts[to as usize];
-            let accepted = target
-                .node
-                .as_mut()
-                .map(|node| node.accepted(now, address_of(from), &own));
-            let peer_link = accepted.map(|accepted| LinkId(target.link_base + accepted.0));
-            let end = |accepted| End {
-                link: accepted,
-                peer: from,
-                peer_link: Some(link),
-                last_arrival: Duration::ZERO,
-            };
-            target.ends.extend(peer_link.map(end));
-            if let Some(end) = self.hosts[from as usize].end(link) {
-                end.peer_link = peer_link;
-            }
-            self.act(to, |_, _| ());
-        }
-        let local = LinkId(link.0 - self.hosts[from as usize].link_base);
-        self.act(from, |node, now| node.connected(now, local, &certificate));
-    }
-
-    fn transmit(&mut self, from: Member, link: LinkId, message: Message, attempt: u32) {
-        let Some(&mut End {
-            peer, peer_link, ..
-        }) = self.hosts[from as usize].end(link)
-        else {
-            return;
-        };
-        self.bytes += wire_bytes(&message);
-        let target = &mut self.hosts[peer as usize];
-        let is_liar = peer < self.liars;
-        if !(is_liar || target.node.is_some()) || self.network.loses(from, peer) {
-            if !message.is_datagram() {
-                let retry = Event::Transmit {
-                    link,
-                    message,
-                    attempt: attempt + 1,
-                };
-                let event = if attempt < MAX_ATTEMPTS {
-                    retry
-                } else {
-                    Event::Closed {
-                        link,
-                        by_peer: false,
-                    }
-                };
-                self.network
-                    .schedule(self.network.retransmission(attempt), from, event);
-            }
-        } else if is_liar {
-            self.for_liars.push((from, link, message));
-        } else if let Some(peer_link) =
-            peer_link.filter(|&peer_link| target.end(peer_link).is_some())
-        {
-            let at = self.network.arrival();
-            if let Some(end) = self.hosts[from as usize].end(link) {
-                end.last_arrival = end.last_arrival.max(at);
-            }
-            self.network.schedule(
-                at,
-                peer,
-                Event::Deliver {
-                    link: peer_link,
-                    message,
-                },
-            );
-        } else {
-            // A stateless reset, since the other end no longer knows the link.
-            let round_trip = self.network.arrival() * 2 - self.network.now;
-            self.network.schedule(
-                round_trip,
-                from,
-                Event::Closed {
-                    link,
-                    by_peer: false,
-                },
-            );
-        }
-    }
-
-    /// Sends a liar's message. Liars suffer no loss.
-    pub fn reply(&mut self, to: Member, link: LinkId, message: Message) {
-        let at = self.network.arrival();
-        self.network
-            .schedule(at, to, Event::Deliver { link, message });
     }
 
     pub fn records_of(&mut self, members: &[Member]) -> Vec<Arc<Record>> {
