@@ -10,6 +10,8 @@
 //! length, and its heaviest ids. Those ids and a secret hash-sample of the others are counted
 //! exactly, pane by pane. When a pane ends, the window's first pane nominates the ids that led it,
 //! and the other three, which that choice cannot have biased, say whether they kept their lead.
+//! Two such verdicts in a row raise the alarm. One is not enough: ids that died during the last pane
+//! still pass for alive, and make every survivor look loud.
 
 mod counts;
 mod verdict;
@@ -30,6 +32,8 @@ const SIGHTINGS_PER_ID: f64 = 6.0;
 const EXTRA_SIGHTINGS: f64 = 1024.0;
 /// Plenty even for a single id, and spares a tiny cluster a long wait.
 const MAX_SIGHTINGS_PER_ID: f64 = 48.0;
+/// Bias arrives a whole reply at a time, so a pane of few messages can miss it by luck.
+const MIN_MESSAGES: u64 = 64;
 /// Ends a pane even if ids never repeat; six sightings each of 2.8 million ids.
 const MAX_PANE_IDS: u64 = 1 << 24;
 /// Rounds for an honest lead to shrink e-fold, per slot of memory: 4 at a turnover of 0.25 ids a
@@ -50,6 +54,7 @@ pub struct BiasAlarm {
     memory: usize,
     rng: Xoshiro256PlusPlus,
     summary: Ankle,
+    messages: u64,
     replies: u64,
     /// Fixed once the pane has enough ids, or churn would lengthen the pane and so add more churn.
     replies_wanted: Option<f64>,
@@ -59,7 +64,9 @@ pub struct BiasAlarm {
     finished: u64,
     divergence_bits: f64,
     typical_count: f64,
+    /// Verdicts in a row that found no bias.
     calm_panes: u8,
+    raised: bool,
 }
 
 impl BiasAlarm {
@@ -71,6 +78,7 @@ impl BiasAlarm {
         Self {
             memory,
             summary: Ankle::new(rng),
+            messages: 0,
             replies: 0,
             replies_wanted: None,
             counts: PaneCounts::new(rng.next_u64()),
@@ -79,6 +87,7 @@ impl BiasAlarm {
             divergence_bits: 0.0,
             typical_count: f64::INFINITY,
             calm_panes: CALM_PANES,
+            raised: false,
             rng: Xoshiro256PlusPlus::from_rng(rng),
         }
     }
@@ -93,6 +102,7 @@ impl BiasAlarm {
             self.summary.insert(id);
             self.counts.count(id);
         }
+        self.messages += 1;
         self.replies += u64::from(self.summary.length() - before > 1);
         let complete = self.pane_is_complete();
         if complete {
@@ -120,7 +130,8 @@ impl BiasAlarm {
         let wanted = (EXTRA_SIGHTINGS + SIGHTINGS_PER_ID * population)
             .min(MAX_SIGHTINGS_PER_ID * population);
         let length = self.summary.length();
-        if self.replies_wanted.is_none() && length as f64 >= wanted {
+        if self.replies_wanted.is_none() && length as f64 >= wanted && self.messages >= MIN_MESSAGES
+        {
             self.replies_wanted = Some(MIN_PANE_FADES * self.fade_rounds());
         }
         length >= MAX_PANE_IDS
@@ -137,7 +148,7 @@ impl BiasAlarm {
             drift: self.share_outside() / self.memory.max(1) as f64,
         };
         self.finished += 1;
-        (self.replies, self.replies_wanted) = (0, None);
+        (self.messages, self.replies, self.replies_wanted) = (0, 0, None);
         self.divergence_bits = self.summary.divergence_bits();
 
         let mut heavy = self.summary.frequent().to_vec();
@@ -147,9 +158,11 @@ impl BiasAlarm {
         self.summary = Ankle::new(&mut self.rng);
 
         if verdict::is_biased(self.counts.rows(), &self.panes) {
+            self.raised |= self.calm_panes == 0;
             self.calm_panes = 0;
         } else {
             self.calm_panes = self.calm_panes.saturating_add(1);
+            self.raised &= self.calm_panes < CALM_PANES;
         }
         self.counts.start_pane();
         self.typical_count = self.counts.median_recent();
@@ -157,7 +170,7 @@ impl BiasAlarm {
 
     /// Whether the alarm is up.
     pub fn is_raised(&self) -> bool {
-        self.calm_panes < CALM_PANES
+        self.raised
     }
 
     /// The divergence from uniform of the last finished pane, or else of what was heard so far.

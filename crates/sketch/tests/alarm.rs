@@ -57,7 +57,7 @@ fn a_doubled_share_raises_the_alarm_within_two_windows_and_it_clears_afterwards(
 #[test]
 fn one_loud_id_among_too_many_to_count_is_found_and_named_first() {
     let mut listener = Listener::new(128);
-    assert!(listener.hear(4, slanted(30_000, 1, 0.005))[3]);
+    assert!(listener.hear(5, slanted(30_000, 1, 0.005))[4]);
     assert_eq!(listener.alarm.over_represented()[0].0, 0);
     assert_eq!(listener.alarm.is_over_represented(0), Some(true));
 }
@@ -73,6 +73,21 @@ fn a_lead_that_fades_as_memories_turn_over_raises_nothing() {
         slanted(4000, 800, 0.2 + 0.8 * lead)(rng)
     });
     assert_eq!(raised, [false; 8]);
+}
+
+#[test]
+fn a_mass_death_while_a_lead_is_fading_raises_nothing() {
+    // A pane is about 7,000 ids here, so the deaths fall all over the fourth one.
+    for deaths_at in (22_000..28_000).step_by(1000) {
+        let mut heard = 0;
+        let raised = Listener::new(128).hear(6, |rng| {
+            heard += 1;
+            let lead = f64::exp(-f64::from(heard) / 32.0 / 450.0);
+            let alive = if heard < deaths_at { 1000 } else { 300 };
+            slanted(alive, 100, 100.0 / alive as f64 + 0.4 * lead)(rng)
+        });
+        assert_eq!(raised, [false; 6], "{deaths_at}");
+    }
 }
 
 #[test]

@@ -10,8 +10,8 @@ use super::counts::Row;
 const TOLERATED_RATIO: f64 = 1.3;
 /// The lead that must be left once an honest lead would have faded.
 const TOLERATED_LASTING_LEAD: f64 = 0.1;
-/// What chance may add to either, in standard deviations.
-const DOUBT: f64 = 3.0;
+/// What chance may add to either, in standard deviations. Modest, as the verdict must repeat.
+const DOUBT: f64 = 2.0;
 
 /// What the test needs to know of a finished pane.
 #[derive(Clone, Copy, Default)]
@@ -67,11 +67,10 @@ impl Group {
             ratio.powi(2) * (relative(self.size, ratio * usual) + relative(ordinary.size, usual))
         };
 
-        let in_every_pane = (first..=last).all(|pane| ratio(pane) > TOLERATED_RATIO);
         let usual_total: f64 = (first..=last).map(usual).sum();
         let pooled = self.means[first..].iter().sum::<f64>() / usual_total;
         let chance = DOUBT * variance(TOLERATED_RATIO, usual_total, fades(first)).sqrt();
-        if !in_every_pane || pooled <= TOLERATED_RATIO + chance {
+        if pooled <= TOLERATED_RATIO + chance {
             return false;
         }
 
