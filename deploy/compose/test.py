@@ -20,6 +20,7 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 PROJECT = f"peerlot-test-{os.getpid()}"
+OURS = f"--filter=label=com.docker.compose.project={PROJECT}"
 IMAGES = ["peerlot", "peerlot-sidecar", "peerlot-lab"]
 # Only a failing run waits this long, so it can suit a busy machine.
 PATIENCE_SECONDS = 120
@@ -63,14 +64,23 @@ def up(*arguments: str) -> None:
     run(str(HERE / "up"), *arguments)
 
 
+def down() -> None:
+    # Compose leaves behind the unnamed volumes that a recreated container has inherited.
+    found = run("docker", "ps", "--all", "--quiet", OURS).split()
+    details = json.loads(run("docker", "inspect", *found)) if found else []
+    volumes = {mount["Name"] for it in details for mount in it["Mounts"]}
+    compose("--profile", "liars", "down", "--volumes")
+    if volumes:
+        run("docker", "volume", "rm", "--force", *volumes)
+
+
 def inspect(name: str) -> Any:
     return json.loads(run("docker", "inspect", name))[0]
 
 
 def containers(service: str) -> list[str]:
-    labels = [f"project={PROJECT}", f"service={service}"]
-    filters = [f"--filter=label=com.docker.compose.{label}" for label in labels]
-    return run("docker", "ps", "--quiet", *filters).split()
+    of_service = f"--filter=label=com.docker.compose.service={service}"
+    return run("docker", "ps", "--quiet", OURS, of_service).split()
 
 
 def ask(container: str, *command: str) -> Any:
@@ -233,15 +243,10 @@ STEPS = [
 ]
 
 
-def down() -> None:
-    compose("--profile", "liars", "down", "--volumes")
-
-
 def clean_up() -> None:
     down()
-    label = f"--filter=label=com.docker.compose.project={PROJECT}"
     for listing in (["ps", "--all"], ["network", "ls"], ["volume", "ls"]):
-        left = run("docker", *listing, "--quiet", label)
+        left = run("docker", *listing, "--quiet", OURS)
         check(not left, f"docker {listing[0]} still lists {left}")
     run("docker", "rmi", "--force", *(f"localhost/{name}:{PROJECT}" for name in IMAGES))
 
