@@ -43,6 +43,7 @@ pub(crate) struct Link {
     /// Present once the handshake is done.
     pub certificate: Option<Certificate>,
     pub greeting: Option<Arc<Record>>,
+    pub opened: Duration,
     pub last_heard: Duration,
     /// When to give up on the dial, or on the answer that the link exists for.
     pub deadline: Option<Duration>,
@@ -94,6 +95,7 @@ impl Links {
             to_seed: purpose == Purpose::Join && peer.is_none(),
             certificate: None,
             greeting: None,
+            opened: now,
             last_heard: now,
             deadline: None,
             request: None,

@@ -16,8 +16,7 @@ use super::linking::GOSSIP_LINKS;
 use super::liveness::Patience;
 use super::members::{Arrival, Fate};
 use super::news::fit_in_message;
-
-use crate::limits::MAX_ITEMS;
+use crate::limits::{MAX_INBOUND_LINKS, MAX_ITEMS};
 use crate::links::{Link, Purpose, Request};
 use crate::{Effect, Farewell, LinkId, Message, Refusal};
 
@@ -81,7 +80,7 @@ impl Node {
             self.open_gossip_link();
         }
         self.fill_gossip_links();
-        if self.counters.rounds.is_multiple_of(QUIET_EXCHANGE_ROUNDS) {
+        if self.counters.rounds.is_multiple_of(QUIET_EXCHANGE_ROUNDS) && !self.load.is_rush() {
             let kept = self
                 .links
                 .iter_mut()
@@ -98,7 +97,14 @@ impl Node {
 
     pub(super) fn fill_gossip_links(&mut self) {
         let kept = self.links.count(|link| link.purpose == Purpose::Gossip);
-        for _ in kept..GOSSIP_LINKS {
+        // One link to the seed brings all the news, until the seed runs out of room for links.
+        let seed_has_room = self.members.live_count() < MAX_INBOUND_LINKS / 2;
+        let wanted = if self.load.is_rush() && seed_has_room {
+            1
+        } else {
+            GOSSIP_LINKS
+        };
+        for _ in kept..wanted {
             self.open_gossip_link();
         }
     }
@@ -303,6 +309,7 @@ impl Node {
             records.len().saturating_sub(request.count) as u64,
         );
         records.truncate(request.count);
+        self.weigh_seed(link, 2);
         let revoked = self.learn_revocations(revocations, Some(link));
         let from_seed = self.links.get(link).is_some_and(Link::is_joining_seed);
         let arrival = if from_seed && request.catch_up {

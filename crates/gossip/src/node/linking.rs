@@ -58,6 +58,7 @@ impl Node {
         );
         if peer != self.id() && !self.own.record.has_left() {
             self.note_answer(link);
+            self.weigh_seed(link, 1);
             self.begin_exchange(link, purpose);
             if purpose == Purpose::Gossip {
                 self.prune_links();

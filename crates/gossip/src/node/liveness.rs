@@ -31,6 +31,8 @@ const TIMEOUTS_UNTIL_FAILED: u32 = 15;
 const SLOWEST_ANSWER_MARGIN: u32 = 4;
 /// The most that slow answers, which a liar can give, may stretch the timeout.
 const MAX_STRETCH: u32 = 8;
+/// Times that a ping waits for a processor: to be sent, read, answered, and to have its answer read.
+const WAITS_PER_ANSWER: u32 = 4;
 /// Random peers probed after a failure. Where most are gone, as in a partition, this snowballs.
 const PROBES_AFTER_FAILURE: usize = 2;
 
@@ -82,22 +84,22 @@ impl Liveness {
         self.probes.remove(id);
     }
 
-    /// Whether there is room for a probe that could as well wait. Half are kept for urgent ones.
-    pub fn has_spare_room(&self) -> bool {
-        self.probes.len() < MAX_PROBES / 2
-    }
-
-    /// Whether there is room for a probe that others ask for. A quarter are kept for the node's own.
-    pub fn has_room_for_doubt(&self) -> bool {
-        self.probes.len() < MAX_PROBES * 3 / 4
-    }
-
     pub fn entries(&self) -> usize {
         self.probes.len()
     }
 }
 
 impl Node {
+    /// Whether there is room for a probe that could as well wait. Half are kept for urgent ones.
+    pub(super) fn has_spare_room(&self) -> bool {
+        self.liveness.probes.len() < self.load.affordable(MAX_PROBES / 2)
+    }
+
+    /// Whether there is room for a probe that others ask for. A quarter are kept for the node's own.
+    pub(super) fn has_room_for_doubt(&self) -> bool {
+        self.liveness.probes.len() < self.load.affordable(MAX_PROBES * 3 / 4)
+    }
+
     pub(super) fn allowance(&self, patience: Patience) -> Duration {
         let least = self.config.probe_timeout;
         let timeout = (self.liveness.slowest_answer * SLOWEST_ANSWER_MARGIN)
@@ -145,6 +147,10 @@ impl Node {
             .held_record(&successor)
             .and_then(|record| self.links.to(record))
             .is_some();
+        // Until the seeds have answered, one of them is every newcomer's successor.
+        if self.joining.is_first_join() || (!linked && self.load.is_rush()) {
+            return;
+        }
         self.probe(
             successor,
             if linked {
@@ -175,7 +181,7 @@ impl Node {
                 self.remove(record.id(), ChangeKind::Failed, Farewell::TimedOut);
                 self.joining.lose(&record);
                 self.bury(record, true);
-            } else if self.liveness.has_spare_room() && self.may_retry() {
+            } else if self.has_spare_room() && self.may_retry() {
                 self.probe(record.id(), Patience::Routine, Purpose::Probe);
             }
         }
@@ -273,6 +279,31 @@ impl Node {
         }
     }
 
+    /// A node that waits for the processor must expect as much of its peers, which may share it.
+    pub(super) fn weigh_own_lateness(&mut self, lateness: Duration) {
+        self.load.begin_round();
+        self.expect_answers_in(lateness * WAITS_PER_ANSWER);
+    }
+
+    /// A seed's pace is all that a newcomer knows of how quickly its peers will answer.
+    pub(super) fn weigh_seed(&mut self, link: LinkId, round_trips: u32) {
+        if let Some(seed) = self.links.get(link)
+            && seed.purpose == Purpose::Join
+            && self.members.live_count() <= 1
+        {
+            self.expect_answers_in((self.now.elapsed - seed.opened) / round_trips);
+        }
+    }
+
+    fn expect_answers_in(&mut self, time: Duration) {
+        let usual = self.config.probe_timeout / SLOWEST_ANSWER_MARGIN;
+        if time > usual {
+            self.load.note_strain();
+            let slowest = &mut self.liveness.slowest_answer;
+            *slowest = time.min(usual * MAX_STRETCH).max(*slowest);
+        }
+    }
+
     pub(super) fn advance_probes(&mut self) {
         let now = self.now.elapsed;
         let due = self
@@ -303,7 +334,12 @@ impl Node {
         let Some(probe) = self.liveness.probes.get_mut(&id) else {
             return;
         };
-        let retry = self.config.probe_timeout / PINGS_PER_TIMEOUT;
+        let span = if self.load.is_strained() {
+            timeout
+        } else {
+            self.config.probe_timeout
+        };
+        let retry = span / PINGS_PER_TIMEOUT;
         // The first ping gets a round trip to itself, so a slow path does not double the traffic.
         let first_wait = (self.liveness.quickest_answer * 2).clamp(retry, timeout / 3);
         probe.next_step = now
@@ -417,7 +453,7 @@ impl Node {
                 .memory()
                 .draw(&mut self.rng)
                 .map(|(&id, _)| id);
-            if let Some(id) = drawn.filter(|_| self.liveness.has_spare_room()) {
+            if let Some(id) = drawn.filter(|_| self.has_spare_room()) {
                 self.probe(id, Patience::Routine, Purpose::Probe);
             }
         }

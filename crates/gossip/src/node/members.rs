@@ -271,6 +271,7 @@ impl Node {
 
     fn admitted(&mut self, record: &Arc<Record>, evicted: Option<Held>) {
         self.counters.admissions += 1;
+        self.load.note_admission();
         if let Some(held) = evicted {
             self.released(held, ChangeKind::Rotated);
         }

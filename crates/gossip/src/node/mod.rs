@@ -5,6 +5,7 @@ mod greeting;
 mod joining;
 mod linking;
 mod liveness;
+mod load;
 mod members;
 mod news;
 mod own;
@@ -60,6 +61,7 @@ pub struct Node {
     callers: greeting::Callers,
     exchange: exchange::Exchange,
     liveness: liveness::Liveness,
+    load: load::Load,
     reports: reports::Reports,
     news: news::Outbox,
     joining: joining::Joining,
@@ -90,6 +92,7 @@ impl Node {
             callers: greeting::Callers::default(),
             exchange: exchange::Exchange::default(),
             liveness: liveness::Liveness::default(),
+            load: load::Load::default(),
             reports: reports::Reports::new(rng.next_u64()),
             news: news::Outbox::new(config.interval, rng.next_u64()),
             joining: joining::Joining::new(now, &config, remembered.peers, rng.next_u64()),
@@ -137,6 +140,7 @@ impl Node {
         self.advance_probes();
         self.advance_joining();
         if now.elapsed >= self.next_round {
+            self.weigh_own_lateness(now.elapsed - self.next_round);
             self.next_round += self.config.interval;
             // Rounds missed in a stall are skipped, not made up for.
             if self.next_round <= now.elapsed {

@@ -138,7 +138,7 @@ impl Node {
     }
 
     pub(super) fn probe_queued_doubts(&mut self) {
-        while self.liveness.has_room_for_doubt()
+        while self.has_room_for_doubt()
             && let Some(doubt) = self.reports.queued.pop_front()
         {
             self.probe_doubted(doubt);

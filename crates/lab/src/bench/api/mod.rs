@@ -124,6 +124,7 @@ fn start_daemon(peerlot: &Path, ca: &Path, home: &Path, listen: SocketAddr) -> R
     init.args(["init", "--name=bench", &format!("--listen={listen}")]);
     output(init.arg("--ca").arg(ca).arg("--dir").arg(home))?;
     let mut run = command(peerlot);
+    run.args(["tethered", &std::process::id().to_string()]);
     run.args(["run", "--config"]).arg(home.join("peerlot.toml"));
     run.env("PEERLOT_GOSSIP__PROBE_TIMEOUT", PROBE_TIMEOUT);
     run.env("PEERLOT_LOG__LEVEL", "error").stdout(Stdio::null());

@@ -23,6 +23,8 @@ use super::cluster::{Cluster, Departure};
 use super::system::{Installation, System};
 use crate::bench::daemon::output;
 
+const REMOVAL_ATTEMPTS: usize = 8;
+
 #[derive(clap::Args)]
 pub struct Args {
     system: System,
@@ -133,7 +135,8 @@ fn orders(folder: PathBuf) -> mpsc::Receiver<String> {
         for line in io::stdin().lines().map_while(Result::ok) {
             let _ = sender.send(line);
         }
-        let _ = fs::remove_dir_all(folder);
+        // A node may be writing its state at that moment.
+        let _ = (0..REMOVAL_ATTEMPTS).find(|_| fs::remove_dir_all(&folder).is_ok());
         process::exit(0);
     });
     orders

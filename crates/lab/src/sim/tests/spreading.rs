@@ -4,7 +4,7 @@ use indicatif::ProgressBar;
 use peerlot_gossip::Remembered;
 
 use super::super::growth::{churn, is_flat};
-use super::{Cluster, WHOLE, cluster, empty_world};
+use super::{Cluster, WHOLE, World, cluster, empty_world};
 
 #[test]
 fn a_hundred_nodes_that_start_together_know_each_other_within_two_rounds() {
@@ -12,6 +12,16 @@ fn a_hundred_nodes_that_start_together_know_each_other_within_two_rounds() {
     (0..100).for_each(|member| world.start_from(member, 0));
     world.expect_within(2.0, |world| world.all_serve_all(0..100));
     assert_eq!(world.node(57).population(), 100);
+}
+
+#[test]
+fn a_mass_join_opens_its_spare_links_only_once_it_is_over() {
+    let mut world = empty_world(WHOLE);
+    (0..60).for_each(|member| world.start_from(member, 0));
+    world.run(1.0);
+    let links = |world: &World, member| world.node(member).link_count();
+    assert!((1..60).filter(|&member| links(&world, member) == 1).count() > 40);
+    world.expect_within(3.0, |world| (0..60).all(|member| links(world, member) >= 3));
 }
 
 #[test]
