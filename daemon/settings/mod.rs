@@ -30,7 +30,7 @@ pub use credentials::load_credentials;
 pub use keys::MAX_MEMORY;
 pub use seed::Seed;
 use sources::{Entry, Origin};
-pub use text::read_text;
+pub use text::{decode_text, read_text};
 pub use value::parse_listen;
 
 /// Where the packaged service keeps its settings.

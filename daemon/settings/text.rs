@@ -15,7 +15,12 @@ pub fn read_text(path: &Path) -> io::Result<String> {
         let limit = MAX_FILE_BYTES / 1024;
         return Err(invalid(format!("it is over the limit of {limit} KiB")));
     }
-    let text = decode(&bytes)?;
+    decode_text(&bytes)
+}
+
+/// The same, from the file's bytes.
+pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
+    let text = decode(bytes)?;
     if text.contains('\0') {
         return Err(invalid(
             "it is not text in UTF-8 or UTF-16; save it as UTF-8",

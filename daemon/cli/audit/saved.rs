@@ -9,6 +9,7 @@ use peerlot_client::proto::{AuditEvidence, AuditFindings, GetAuditResponse};
 use serde::{Deserialize, Serialize};
 
 use crate::monitor::check_evidence;
+use crate::settings::decode_text;
 
 /// Rises only if an older release would misread the file; new fields are just ignored.
 const VERSION: u64 = 1;
@@ -49,14 +50,14 @@ impl Audit {
 
     fn parse(bytes: &[u8]) -> Result<Self> {
         const EXPECTED: &str = "expected the output of `peerlot audit --json`";
-        let text = str::from_utf8(bytes).context(EXPECTED)?;
+        let text = decode_text(bytes).context(EXPECTED)?;
         ensure!(!text.trim().is_empty(), "it is empty; {EXPECTED}");
-        let Header { version } = serde_json::from_str(text).context(EXPECTED)?;
+        let Header { version } = serde_json::from_str(&text).context(EXPECTED)?;
         ensure!(
             version == VERSION,
             "it is an audit of version {version}, and this peerlot reads version {VERSION}"
         );
-        let audit: Self = serde_json::from_str(text).context(EXPECTED)?;
+        let audit: Self = serde_json::from_str(&text).context(EXPECTED)?;
         ensure!(!audit.nodes.is_empty(), "it lists no nodes");
         for (index, evidence) in audit.nodes.iter().enumerate() {
             check_evidence(evidence).with_context(|| format!("nodes[{index}]"))?;
