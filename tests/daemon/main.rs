@@ -6,6 +6,7 @@ mod common;
 
 mod api;
 mod api_limits;
+mod audit;
 mod certificates;
 mod cli;
 mod draws;
