@@ -169,7 +169,7 @@ pub fn run(args: &Args, first_seed: u64) -> Result<()> {
             axes.0,
             axes.1,
         );
-        for sampler in ["default", "basalt", "brahms", "paper", "none"] {
+        for sampler in ["default", "basalt", "brahms", "paper"] {
             panel = panel.line(sampler, runs.of(sampler, 0.3, attack)?.curve());
         }
         anyhow::Ok(panel.reference("fair", 0.3))

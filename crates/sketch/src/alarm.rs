@@ -36,8 +36,8 @@ const MAX_SIGHTINGS_PER_ID: f64 = 48.0;
 const MIN_MESSAGES: u64 = 64;
 /// Ends a pane even if ids never repeat; six sightings each of 2.8 million ids.
 const MAX_PANE_IDS: u64 = 1 << 24;
-/// Rounds for an honest lead to shrink e-fold, per slot of memory: 4 at a turnover of 0.25 ids a
-/// round, and one more for the time that news of a newcomer takes to spread.
+/// Rounds for an honest lead to shrink e-fold, per slot of memory: under 4 at the sampler's
+/// turnover, and one more for the time that news of a newcomer takes to spread.
 const FADE_ROUNDS_PER_SLOT: f64 = 5.0;
 /// Long enough for an honest lead to fade by more than half over two panes.
 const MIN_PANE_FADES: f64 = 0.4;

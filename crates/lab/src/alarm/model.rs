@@ -12,6 +12,7 @@ use rand_distr::{Binomial, Poisson};
 
 use super::{Attack, CHURN_PER_ROUND, Setting, Watch};
 
+/// A little under the sampler's, so that honest leads fade no faster here than they really do.
 const TURNOVER: f64 = 0.25;
 /// With fewer ids than this outside a memory, the sampler turns over more slowly.
 const MIN_SHARE_OUTSIDE: f64 = 0.125;

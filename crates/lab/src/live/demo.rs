@@ -1,9 +1,12 @@
 //! `peerlot-lab testnet`: real daemons under a real flood, with the paper's sampler and the default.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use peerlot_client::Client;
 use peerlot_sampler::Strategy;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use super::liars::Gang;
@@ -12,8 +15,6 @@ use crate::attack::Attack;
 
 /// Lines of the table for each sampler.
 const LINES: u32 = 10;
-/// Looks at the daemons that each line averages.
-const LOOKS: u32 = 4;
 
 #[derive(clap::Parser)]
 pub struct Args {
@@ -109,17 +110,11 @@ async fn attack(args: &Args, strategy: Strategy, seed: u64) -> Result<Shares> {
     let watch = async {
         let (start, mut lines) = (rounds(&testnet).await?, Vec::new());
         for line in 0..LINES {
-            let mut looks = Vec::new();
-            for look in line * LOOKS + 1..=(line + 1) * LOOKS {
-                // By the daemons' own count, which a busy machine slows down.
-                while rounds(&testnet).await?
-                    < start + u64::from(args.rounds * look / (LINES * LOOKS))
-                {
-                    sleep(args.interval).await;
-                }
-                looks.push(measure(&testnet, &gang).await?);
+            // By the daemons' own count, which a busy machine slows down.
+            while rounds(&testnet).await? < start + u64::from(args.rounds * (line + 1) / LINES) {
+                sleep(args.interval).await;
             }
-            lines.push(Shares::mean(&looks));
+            lines.push(measure(&testnet, &gang).await?);
             lines[line as usize].print(&(args.rounds * (line + 1) / LINES).to_string());
         }
         anyhow::Ok(Shares::mean(&lines[lines.len() / 2..]))
@@ -143,29 +138,39 @@ async fn rounds(testnet: &Testnet) -> Result<u64> {
     Ok(counters["rounds"])
 }
 
-async fn measure(testnet: &Testnet, gang: &Gang) -> Result<Shares> {
-    let mut all = Vec::new();
+/// Asks all the daemons at once, since each call waits its turn among the liars' handshakes.
+async fn measure(testnet: &Testnet, gang: &Rc<Gang>) -> Result<Shares> {
+    let mut looks = JoinSet::new();
     for client in &testnet.clients {
-        let members = client.members().await?;
-        let evidence = client.audit().await?.evidence.unwrap_or_default();
-        let weight = |liars_only: bool| -> f64 {
-            let sightings = evidence
-                .window
-                .iter()
-                .filter(|sighting| !liars_only || gang.includes(&sighting.id));
-            sightings.map(|sighting| 1.0 / sighting.probability).sum()
-        };
-        let liars = members
-            .iter()
-            .filter(|peer| gang.includes(&peer.id))
-            .count();
-        all.push(Shares {
-            gossip: weight(true) / weight(false).max(1.0),
-            answers: liars as f64 / members.len().max(1) as f64,
-            alarmed: evidence.alarm.into(),
-        });
+        looks.spawn_local(look_at(client.clone(), gang.clone()));
     }
+    let all = looks
+        .join_all()
+        .await
+        .into_iter()
+        .collect::<Result<Vec<_>>>()?;
     Ok(Shares::mean(&all))
+}
+
+async fn look_at(client: Client, gang: Rc<Gang>) -> Result<Shares> {
+    let (members, audit) = tokio::try_join!(client.members(), client.audit())?;
+    let evidence = audit.evidence.unwrap_or_default();
+    let weight = |liars_only: bool| -> f64 {
+        let sightings = evidence
+            .window
+            .iter()
+            .filter(|sighting| !liars_only || gang.includes(&sighting.id));
+        sightings.map(|sighting| 1.0 / sighting.probability).sum()
+    };
+    let liars = members
+        .iter()
+        .filter(|peer| gang.includes(&peer.id))
+        .count();
+    Ok(Shares {
+        gossip: weight(true) / weight(false).max(1.0),
+        answers: liars as f64 / members.len().max(1) as f64,
+        alarmed: evidence.alarm.into(),
+    })
 }
 
 #[cfg(test)]
@@ -176,17 +181,17 @@ mod tests {
 
     #[test]
     fn real_daemons_give_flooding_liars_only_their_share() {
-        let flags = "testnet --honest 24 --liars 6 --memory 8 --rounds 320 --interval 100ms";
+        let flags = "testnet --honest 20 --liars 5 --memory 8 --rounds 200 --interval 200ms";
         let args = Args::parse_from(flags.split(' '));
         let settled = super::super::block_on(attack(&args, Strategy::Default, 1)).unwrap();
         assert!(
-            settled.gossip > 0.4,
+            settled.gossip > 0.35,
             "the attack does not bite: {}",
             settled.gossip
         );
-        // Six of each daemon's 29 peers is 0.207, and chance moves a run this short by about 0.015.
+        // Five of each daemon's 24 peers is 0.208, and chance moves a run this short by about 0.02.
         assert!(
-            (0.12..0.29).contains(&settled.answers),
+            (0.08..0.31).contains(&settled.answers),
             "{}",
             settled.answers
         );

@@ -87,6 +87,7 @@ pub fn run(args: &Args, seed: u64) -> Result<()> {
 /// Liars that share all they learn.
 pub struct Gang {
     liars: Vec<Puppet>,
+    ids: Vec<String>,
     knowledge: RefCell<Knowledge>,
     /// Calls that got through.
     calls: Cell<u64>,
@@ -177,6 +178,10 @@ impl Gang {
             reader: issuer.reader(),
         };
         let gang = Rc::new(Self {
+            ids: liars
+                .iter()
+                .map(|liar| liar.record.id().to_string())
+                .collect(),
             liars,
             knowledge: knowledge.into(),
             calls: Cell::default(),
@@ -189,9 +194,7 @@ impl Gang {
 
     /// Whether an id, or the start of one, is a liar's.
     pub fn includes(&self, id: &str) -> bool {
-        self.liars
-            .iter()
-            .any(|liar| liar.record.id().to_string().starts_with(id))
+        self.ids.iter().any(|liar| liar.starts_with(id))
     }
 
     /// The calls that each liar has really managed in a round, on average.
