@@ -69,7 +69,7 @@ fn main() {
         };
         let take = |receiver: &mut Receiver| {
             assert_eq!(receiver.take(message), expected_checks);
-            assert_eq!(receiver.node.peers().count(), RECORDS.into());
+            assert_eq!(receiver.node.peers().count(), usize::from(RECORDS));
         };
         group.sample_size(20).bench_function(name, |bencher| {
             bencher.iter_batched_ref(prepare, take, BatchSize::PerIteration);
