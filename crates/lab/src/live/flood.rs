@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use peerlot_gossip::limits::MAX_ITEMS;
+use peerlot_gossip::limits::{MAX_INBOUND_LINKS_PER_PEER, MAX_ITEMS};
 use peerlot_gossip::{MAX_MESSAGE_BYTES, Message, Report};
 use peerlot_identity::{NodeId, Record};
 use rand::rngs::StdRng;
@@ -20,8 +20,9 @@ use super::member::{Issuer, Puppet, claims};
 use super::testnet::{Binary, Testnet};
 
 const HONEST: usize = 8;
-/// Links that the member works at once, and handshakes that the stranger has under way.
-const MEMBER_LINKS: usize = 16;
+/// Links that the member works at once: many more would only displace each other.
+const MEMBER_LINKS: usize = MAX_INBOUND_LINKS_PER_PEER + 1;
+/// Handshakes that the stranger has under way.
 const STRANGER_DIALS: usize = 64;
 /// After this long a dial or a send is given up, so that the attacker never sits idle.
 const IMPATIENCE: Duration = Duration::from_millis(500);
@@ -158,7 +159,10 @@ async fn attack(
             StdRng::from_rng(&mut rng),
         ));
     }
-    spawn_local(spray(target, rng));
+    // Noise from the member too would only crowd out its own, dearer messages.
+    if !certified {
+        spawn_local(spray(target, rng));
+    }
     sleep(duration).await;
     Ok(())
 }
