@@ -87,8 +87,7 @@ impl Default for SamplerConfig {
             memory: 1024,
             // About as many bytes as the handshake that precedes a pull.
             batch: 32,
-            // Any slower, and liars gain by honest members' churn. docs/results.md shows what a
-            // faster pace costs.
+            // Slower, and liars gain by honest members' churn; faster, and they gain by being loud.
             turnover: 0.3,
             // The sketch of most of the paper's experiments.
             width: 10,

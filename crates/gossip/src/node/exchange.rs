@@ -91,7 +91,18 @@ impl Node {
                 if !peer.is_some_and(|peer| self.probe(peer, Patience::Routine, Purpose::Gossip)) {
                     self.close(id, Farewell::Done);
                 }
+            } else {
+                self.exchange_with_successor();
             }
+        }
+    }
+
+    /// In a tiny cluster every peer has a link already, so none is opened just for gossip.
+    fn exchange_with_successor(&mut self) {
+        let successor = self.successor();
+        let link = successor.and_then(|id| self.links.to(self.held_record(&id)?));
+        if let Some(link) = link.and_then(|link| self.links.get_mut(link)) {
+            link.exchanging = true;
         }
     }
 
@@ -228,8 +239,9 @@ impl Node {
                 self.catch_up(link, if lacks_members { MAX_ITEMS } else { 0 });
             }
         } else if exchanging && own_members != 0 {
-            // The partner holds what this node holds, so its reply can be drawn here.
-            let records = self.random_records(self.config.sampler.batch, peer);
+            // The partner holds what this node holds, so its reply can be drawn here. That
+            // includes the partner, or a node with few partners would seem never to hear of them.
+            let records = self.random_records(self.config.sampler.batch, self.id());
             self.hear_reply(link, peer, records, Arrival::Counted);
         }
     }
