@@ -133,10 +133,8 @@ impl Node {
 
     /// Lets something slow, other than a ping, stretch the timeout.
     pub(super) fn note_slowness(&mut self, taken: Duration) {
-        self.liveness.slowest_answer = self
-            .liveness
-            .slowest_answer
-            .max(taken.min(self.config.probe_timeout * 2));
+        let longest = self.config.probe_timeout * MAX_STRETCH / SLOWEST_ANSWER_MARGIN;
+        self.liveness.slowest_answer = self.liveness.slowest_answer.max(taken.min(longest));
     }
 
     pub(super) fn watch_successor(&mut self) {
@@ -296,11 +294,9 @@ impl Node {
     }
 
     fn expect_answers_in(&mut self, time: Duration) {
-        let usual = self.config.probe_timeout / SLOWEST_ANSWER_MARGIN;
-        if time > usual {
+        if time > self.config.probe_timeout / SLOWEST_ANSWER_MARGIN {
             self.load.note_strain();
-            let slowest = &mut self.liveness.slowest_answer;
-            *slowest = time.min(usual * MAX_STRETCH).max(*slowest);
+            self.note_slowness(time);
         }
     }
 
