@@ -10,6 +10,7 @@ mod ids;
 mod live;
 mod papers;
 mod plot;
+mod program;
 mod progress;
 mod results;
 mod rivals;

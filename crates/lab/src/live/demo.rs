@@ -10,8 +10,9 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use super::liars::Gang;
-use super::testnet::{Binary, Testnet};
+use super::testnet::Testnet;
 use crate::attack::Attack;
+use crate::program::Binary;
 
 /// Lines of the table for each sampler.
 const LINES: u32 = 10;

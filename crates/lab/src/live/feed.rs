@@ -14,7 +14,8 @@ use rand::rngs::StdRng;
 use tokio::task::spawn_local;
 
 use super::member::Puppet;
-use super::testnet::{Binary, Testnet};
+use super::testnet::Testnet;
+use crate::program::Binary;
 
 /// Records from one feeder, which is within one peer's allowance of signature checks.
 const RECORDS_PER_FEEDER: u64 = 2000;

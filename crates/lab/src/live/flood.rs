@@ -17,7 +17,8 @@ use tokio::task::{spawn_local, yield_now};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::member::{Issuer, Puppet, claims};
-use super::testnet::{Binary, Testnet};
+use super::testnet::Testnet;
+use crate::program::Binary;
 
 const HONEST: usize = 8;
 /// Links that the member works at once: many more would only displace each other.

@@ -5,7 +5,7 @@ pub mod demo;
 pub mod feed;
 pub mod flood;
 pub mod liars;
-mod member;
+pub mod member;
 mod testnet;
 
 use anyhow::{Context, Result};

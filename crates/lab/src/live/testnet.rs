@@ -1,13 +1,12 @@
 //! Honest daemons to attack, started with `peerlot testnet`.
 
-use std::env;
 use std::fs::{self, File};
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{self, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use peerlot_client::Client;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
@@ -18,42 +17,6 @@ use super::member::Issuer;
 
 /// Enough for dozens of daemons on a busy machine.
 const START_LIMIT: Duration = Duration::from_secs(120);
-
-#[derive(clap::Args, Default)]
-pub struct Binary {
-    /// The daemon to run [default: the one beside this program]
-    #[arg(long, value_name = "PATH")]
-    peerlot: Option<PathBuf>,
-}
-
-impl Binary {
-    /// Finds the daemon. Under `cargo run` or `cargo test`, builds it if it is missing.
-    pub fn path(&self) -> Result<PathBuf> {
-        if let Some(path) = &self.peerlot {
-            return Ok(path.clone());
-        }
-        let own = env::current_exe()?;
-        let dir = own
-            .ancestors()
-            .skip(1)
-            .find(|dir| !dir.ends_with("deps"))
-            .context("this program is in no folder")?;
-        let path = dir.join("peerlot");
-        if let Some(cargo) = env::var_os("CARGO").filter(|_| !path.exists()) {
-            let release = dir.ends_with("release").then_some("--release");
-            process::Command::new(cargo)
-                .args(["build", "--package", "peerlot"])
-                .args(release)
-                .status()?;
-        }
-        ensure!(
-            path.exists(),
-            "there is no {}; build it, or give --peerlot",
-            path.display()
-        );
-        Ok(path)
-    }
-}
 
 pub struct Testnet {
     pub clients: Vec<Client>,

@@ -1,39 +1,31 @@
 //! A member that tells one daemon of many peers, over the real protocol.
 
-use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use peerlot_gossip::Message;
 use peerlot_gossip::limits::MAX_ITEMS;
-use peerlot_gossip::{MAX_MESSAGE_BYTES, Message};
-use peerlot_identity::{
-    Authority, AuthorityKey, Certificate, Claims, Enrolment, NodeKey, Record, Tags,
-};
-use peerlot_transport::{Credentials, Endpoint, Link, Options};
-use rand::{Rng, RngExt};
+use peerlot_identity::{Claims, NodeKey, Record, Tags};
+use peerlot_transport::Link;
+use rand::Rng;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-/// Outlasts any run.
-const VALIDITY: u64 = 3600;
+use crate::live::member::{Issuer, Puppet, claims};
+
 const ZONES: usize = 5;
 /// With a ping for each change, this is all the messages that a daemon allows one peer.
 pub const CHANGES_PER_SECOND: u32 = 100;
 
 pub struct Feeder {
     link: Link,
-    _endpoint: Endpoint,
-    peers: Vec<(NodeKey, Certificate)>,
+    _puppet: Puppet,
+    peers: Vec<(NodeKey, Record)>,
     /// What every peer advertises.
     address: SocketAddr,
     signed: usize,
-}
-
-fn unix_now() -> u64 {
-    let since = SystemTime::UNIX_EPOCH.elapsed();
-    since.unwrap_or_default().as_secs()
 }
 
 impl Feeder {
@@ -46,34 +38,13 @@ impl Feeder {
         address: SocketAddr,
         rng: &mut impl Rng,
     ) -> Result<Self> {
-        let authority = AuthorityKey::from_pem(&fs::read_to_string(ca.join("authority.key"))?)?;
-        let authorities = Authority::from_pem(&fs::read_to_string(ca.join("authority.cert"))?)?;
-        let mut enrol = |number: usize| -> Result<_> {
-            let key = NodeKey::from_seed(rng.random());
-            let certificate = authority.issue(&Enrolment {
-                node: key.id(),
-                name: format!("node-{number}"),
-                not_before: unix_now(),
-                not_after: unix_now() + VALIDITY,
-                tags: Tags::new(),
-            })?;
-            Ok((key, certificate))
-        };
-        let peers = (0..count).map(&mut enrol).collect::<Result<_>>()?;
-        let (key, certificate) = enrol(count)?;
-        let credentials = Credentials {
-            key,
-            certificate,
-            authorities,
-        };
-        let options = Options {
-            offload: true,
-            max_message_bytes: MAX_MESSAGE_BYTES,
-        };
-        let endpoint = Endpoint::bind((Ipv4Addr::LOCALHOST, 0).into(), credentials, options)?;
+        let issuer = Issuer::open(ca)?;
+        let enrol = |number| issuer.identity(format!("node-{number}"), address, rng);
+        let peers = (0..count).map(enrol).collect::<Result<_>>()?;
+        let puppet = issuer.puppet("feeder".into(), Ipv4Addr::LOCALHOST.into(), rng)?;
         let mut feeder = Self {
-            link: endpoint.dial(daemon, None).await?,
-            _endpoint: endpoint,
+            link: puppet.endpoint.dial(daemon, None).await?,
+            _puppet: puppet,
             peers,
             address,
             signed: 0,
@@ -119,17 +90,13 @@ impl Feeder {
         let number = self.signed % self.peers.len();
         self.signed += 1;
         let claims = Claims {
-            addresses: vec![self.address],
             tags: Tags::from([
                 ("zone".into(), format!("zone-{}", number % ZONES)),
                 ("capacity".into(), (1 + number % 8).to_string()),
             ]),
-            sequence: self.signed as u64,
-            issued: unix_now(),
-            expires: unix_now() + VALIDITY,
-            left: false,
+            ..claims(self.address, self.signed as u64)
         };
-        let (key, certificate) = &self.peers[number];
-        Ok(Arc::new(Record::sign(key, certificate, &claims)?))
+        let (key, first) = &self.peers[number];
+        Ok(Arc::new(Record::sign(key, first.certificate(), &claims)?))
     }
 }

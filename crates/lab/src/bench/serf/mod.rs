@@ -15,8 +15,8 @@ use clap::value_parser;
 use serde::Serialize;
 use serde_json::json;
 
-use super::daemon::{Binary, version};
 use super::median;
+use crate::program::{Binary, version};
 use cluster::{Departure, Idle};
 use side::{Order, Side};
 use system::System;

@@ -21,7 +21,7 @@ use serde_json::json;
 
 use super::cluster::{Cluster, Departure};
 use super::system::{Installation, System};
-use crate::bench::daemon::output;
+use crate::program::output;
 
 const REMOVAL_ATTEMPTS: usize = 8;
 

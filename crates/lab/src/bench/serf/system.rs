@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use crate::bench::daemon::{command, output};
+use crate::program::{command, output};
 
 /// Turns on Serf's encryption. Its namespace has no way in, so the key need not be secret.
 const SERF_KEY: &str = "cGVlcmxvdCBiZW5jaG1hcmssIG5vdCBhIHNlY3JldCE=";

@@ -1,4 +1,4 @@
-//! Running the programs under test.
+//! Finding and running the programs under test.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -6,19 +6,38 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Binary {
-    /// The daemon to measure; build it with --release [default: the one beside this program]
+    /// The daemon to run [default: the one beside this program]
     #[arg(long, value_name = "PATH")]
     peerlot: Option<PathBuf>,
 }
 
 impl Binary {
+    /// Finds the daemon. Under `cargo run` or `cargo test`, builds it if it is missing.
     pub fn path(&self) -> Result<PathBuf> {
-        let beside = env::current_exe()?.with_file_name("peerlot");
-        let path = self.peerlot.clone().unwrap_or(beside);
-        version(&path, "--version")
-            .context("build the daemon with `cargo build --release`, or name it with --peerlot")?;
+        if let Some(path) = &self.peerlot {
+            return Ok(path.clone());
+        }
+        let own = env::current_exe()?;
+        let dir = own
+            .ancestors()
+            .skip(1)
+            .find(|dir| !dir.ends_with("deps"))
+            .context("this program is in no folder")?;
+        let path = dir.join("peerlot");
+        if let Some(cargo) = env::var_os("CARGO").filter(|_| !path.exists()) {
+            let release = dir.ends_with("release").then_some("--release");
+            Command::new(cargo)
+                .args(["build", "--package", "peerlot"])
+                .args(release)
+                .status()?;
+        }
+        ensure!(
+            path.exists(),
+            "there is no {}; build it, or give --peerlot",
+            path.display()
+        );
         Ok(path)
     }
 }
