@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use peerlot_client::proto::GetPeersRequest;
 use peerlot_client::proto::peer_service_client::PeerServiceClient;
 use peerlot_client::{Client, Draw, Error, Tags};
+use tonic::codegen::http;
 
 use crate::api::channel;
 use crate::common::{Cluster, PATIENCE, assert_mentions, tags, wait_until};
@@ -73,6 +74,38 @@ async fn one_watcher_too_many_is_refused_until_another_ends() {
         node.client().watch().await.is_ok()
     })
     .await;
+}
+
+#[tokio::test]
+async fn calls_that_never_finish_use_up_only_their_own_kinds_allowance() {
+    let cluster = Cluster::new();
+    let (mut node, port) = (cluster.enrol(&[]), cluster.address());
+    node.set("PEERLOT_API__LISTEN", port);
+    node.start().await;
+    let stream = tokio::net::TcpStream::connect(port).await.unwrap();
+    let (mut sender, connection) = h2::client::handshake(stream).await.unwrap();
+    tokio::spawn(connection);
+    let mut unfinished = Vec::new();
+    for _ in 0..512 {
+        let url = format!("http://{port}/peerlot.v1.PeerService/GetPeers");
+        let request = http::Request::post(url).header("content-type", "application/grpc");
+        sender = sender.ready().await.unwrap();
+        unfinished.push(
+            sender
+                .send_request(request.body(()).unwrap(), false)
+                .unwrap(),
+        );
+    }
+
+    let client = Client::connect_tcp(port).await.unwrap();
+    wait_until("a call is refused", async || {
+        matches!(client.status().await, Err(Error::Busy(_)))
+    })
+    .await;
+    assert!(node.status().await.api_refusals["too_many_calls"] >= 1);
+
+    unfinished.clear();
+    wait_until("there is room", async || client.status().await.is_ok()).await;
 }
 
 #[tokio::test]
