@@ -3,14 +3,14 @@
 //! The loop publishes immutable snapshots and readers load them without a lock, so a query never
 //! waits for gossip, nor gossip for a query.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use peerlot_gossip::{Change, Counters};
-use peerlot_identity::{Record, Tags};
+use peerlot_identity::{NodeId, Record, Tags};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
 use crate::monitor::Snapshot;
@@ -32,12 +32,17 @@ pub struct Handle {
 pub struct Peers {
     pub version: u64,
     pub records: Vec<Arc<Record>>,
+    pub hidden: Arc<Hidden>,
 }
+
+/// Addresses in the peers' records that are not served.
+pub type Hidden = BTreeSet<(NodeId, SocketAddr)>;
 
 /// The changes that led to one version of [`Peers`].
 pub struct Update {
     pub version: u64,
     pub changes: Vec<Change>,
+    pub hidden: Arc<Hidden>,
 }
 
 /// Facts about the node, published at least once a round.

@@ -6,23 +6,33 @@ use peerlot_gossip::ChangeKind;
 use peerlot_identity::Record;
 use peerlot_proto::v1::{Change, ChangeReason, Peer};
 
-pub fn peer(record: &Record) -> Peer {
+use crate::handle::Hidden;
+
+pub fn peer(record: &Record, hidden: &Hidden) -> Peer {
+    let addresses = record.addresses().iter();
+    let served = addresses.filter(|&&address| !hidden.contains(&(record.id(), address)));
     Peer {
         id: record.id().to_string(),
         name: record.name().to_owned(),
-        addresses: record.addresses().iter().map(ToString::to_string).collect(),
+        addresses: served.map(ToString::to_string).collect(),
         tags: record.tags().clone(),
     }
 }
 
 /// Peers by name, then id.
-pub fn listing<'a>(records: impl IntoIterator<Item = &'a Arc<Record>>) -> Vec<Peer> {
+pub fn listing<'a>(
+    records: impl IntoIterator<Item = &'a Arc<Record>>,
+    hidden: &Hidden,
+) -> Vec<Peer> {
     let mut records: Vec<_> = records.into_iter().collect();
     records.sort_unstable_by_key(|record| (record.name(), record.id()));
-    records.into_iter().map(|record| peer(record)).collect()
+    records
+        .into_iter()
+        .map(|record| peer(record, hidden))
+        .collect()
 }
 
-pub fn change(change: &peerlot_gossip::Change) -> Change {
+pub fn change(change: &peerlot_gossip::Change, hidden: &Hidden) -> Change {
     let (reason, served) = match change.kind {
         ChangeKind::Added => (ChangeReason::Added, true),
         ChangeKind::Updated => (ChangeReason::Updated, true),
@@ -37,7 +47,7 @@ pub fn change(change: &peerlot_gossip::Change) -> Change {
     };
     Change {
         reason: reason.into(),
-        peer: Some(peer(&change.record)),
+        peer: Some(peer(&change.record, hidden)),
         served,
     }
 }

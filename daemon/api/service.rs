@@ -82,7 +82,8 @@ impl PeerService for Api {
     async fn list_peers(&self, request: Request<ListPeersRequest>) -> Answer<ListPeersResponse> {
         let filter = Filter::new(request.into_inner().tags, &[])?;
         let held = self.handle.peers.load();
-        let peers = convert::listing(held.records.iter().filter(|record| filter.matches(record)));
+        let matching = held.records.iter().filter(|record| filter.matches(record));
+        let peers = convert::listing(matching, &held.hidden);
         Ok(Response::new(ListPeersResponse { peers }))
     }
 
@@ -127,7 +128,7 @@ impl PeerService for Api {
         }
         let outcome = self.ask(|done| Command::Join { address, done });
         let record = outcome.await?.map_err(Status::failed_precondition)?;
-        let peer = Some(convert::peer(&record));
+        let peer = Some(convert::peer(&record, &self.handle.peers.load().hidden));
         Ok(Response::new(JoinResponse { peer }))
     }
 

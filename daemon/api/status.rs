@@ -6,7 +6,7 @@ use peerlot_proto::v1::{GetStatusResponse, Health};
 
 use super::stats::Stats;
 use super::{convert, health, unix_now};
-use crate::handle::Handle;
+use crate::handle::{Handle, Hidden};
 
 pub fn report(handle: &Handle, stats: &Stats) -> GetStatusResponse {
     let status = handle.status.load();
@@ -15,7 +15,7 @@ pub fn report(handle: &Handle, stats: &Stats) -> GetStatusResponse {
     let certificate = status.record.certificate();
     let counters = &status.counters;
     GetStatusResponse {
-        node: Some(convert::peer(&status.record)),
+        node: Some(convert::peer(&status.record, &Hidden::new())),
         health: problems
             .first()
             .map_or(Health::Ok.into(), |worst| worst.severity),

@@ -68,7 +68,7 @@ pub fn watch(handle: Handle) -> BoxStream<WatchPeersResponse> {
             let mut updates = handle.updates.subscribe();
             let (version, peers) = {
                 let held = handle.peers.load();
-                (held.version, convert::listing(&held.records))
+                (held.version, convert::listing(&held.records, &held.hidden))
             };
             let snapshot = Event::Snapshot(Snapshot { peers, lagged });
             outlet.send(message(snapshot)).await?;
@@ -78,7 +78,7 @@ pub fn watch(handle: Handle) -> BoxStream<WatchPeersResponse> {
                     Ok(update) if update.version <= version => {}
                     Ok(update) => {
                         for change in &update.changes {
-                            let change = Event::Change(convert::change(change));
+                            let change = Event::Change(convert::change(change, &update.hidden));
                             outlet.send(message(change)).await?;
                         }
                     }
@@ -120,7 +120,7 @@ async fn next_sample(handle: &Handle, filter: &Filter) -> StreamSamplesResponse 
         let peer = {
             let held = handle.peers.load();
             let drawn = filter.pick(&held.records, &mut rand::rng());
-            drawn.map(convert::peer)
+            drawn.map(|record| convert::peer(record, &held.hidden))
         };
         if peer.is_some() {
             return StreamSamplesResponse { peer };

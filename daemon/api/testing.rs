@@ -97,14 +97,17 @@ impl Publisher {
         if matches!(kind, ChangeKind::Added) {
             records.push(record.clone());
         }
-        self.handle
-            .peers
-            .store(Arc::new(Peers { version, records }));
+        self.handle.peers.store(Arc::new(Peers {
+            version,
+            records,
+            hidden: Arc::default(),
+        }));
         let changes = vec![Change { kind, record }];
-        let _ = self
-            .handle
-            .updates
-            .send(Arc::new(Update { version, changes }));
+        let _ = self.handle.updates.send(Arc::new(Update {
+            version,
+            changes,
+            hidden: Arc::default(),
+        }));
     }
 
     pub fn stop(&self) {

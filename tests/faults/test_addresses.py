@@ -161,3 +161,22 @@ def test_a_member_cannot_keep_a_bystander_served_or_have_it_flooded(
     [packets] = bystander.packets()
     print(f"{records} records drew {packets} packets from {len(nodes)} nodes")
     assert 0 < packets < 5 * len(nodes) * seconds
+
+
+def test_only_addresses_that_answer_stay_served(cluster: Cluster) -> None:
+    nodes = cluster.start(cluster.hosts(3))
+    bystander, host = cluster.network.host(), cluster.network.host()
+    host.add_address("eth0", "192.0.2.77/24")
+    own = [host.address, "192.0.2.77"]
+    claims = ",".join([bystander.address, "127.0.0.1", *own])
+    liar = cluster.enrol(
+        seed_flag(nodes[0].host), f"--advertise={claims}", host=host
+    ).start()
+    wait_for_each(
+        nodes,
+        "serves just the addresses that answer",
+        lambda node: (
+            node.members().get(liar.name, {}).get("addresses")
+            == [endpoint(address) for address in own]
+        ),
+    )

@@ -82,7 +82,7 @@ pub struct Change {
 pub enum ChangeKind {
     /// It entered the sample.
     Added,
-    /// It signed a newer record.
+    /// It signed a newer record, or one of its addresses was hidden or restored.
     Updated,
     /// It answered again after `Unresponsive`.
     Recovered,

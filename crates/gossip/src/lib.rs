@@ -13,6 +13,7 @@
 
 mod budget;
 mod config;
+pub mod costs;
 mod counters;
 mod effect;
 mod intake;

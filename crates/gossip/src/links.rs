@@ -19,7 +19,7 @@ pub(crate) enum Purpose {
     Join,
     /// To a random peer, for pulls and news. The newest few are kept.
     Gossip,
-    /// To see whether a peer answers. Kept only if that peer is the one being watched.
+    /// To see whether a peer or an address answers. Kept only if that peer is the one being watched.
     Probe,
     /// To an address that a record of this node's own key names.
     Twin,

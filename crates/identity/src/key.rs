@@ -19,9 +19,9 @@ pub struct NodeId([u8; 32]);
 impl std::hash::Hash for NodeId {
     #[inline]
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        state.write_u128(u128::from_le_bytes(std::array::from_fn(|byte| {
-            self.0[byte]
-        })));
+        for &word in &self.0.as_chunks().0[..2] {
+            state.write_u64(u64::from_le_bytes(word));
+        }
     }
 }
 

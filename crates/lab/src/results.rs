@@ -14,7 +14,7 @@ use crate::sim::{Outcome, Scenario, simulate};
 
 const SHARES: [f64; 4] = [0.1, 0.2, 0.3, 0.4];
 /// Each row's name, and its flags.
-const ATTACKS: [(&str, &str); 11] = [
+const ATTACKS: [(&str, &str); 12] = [
     ("flood", "flood"),
     ("flood, half slanted", "flood-half"),
     ("flood, a quarter slanted", "flood-quarter"),
@@ -26,6 +26,7 @@ const ATTACKS: [(&str, &str); 11] = [
     ("smear", "smear"),
     ("oracle", "oracle"),
     ("flood with churn", "flood --churn 0.01"),
+    ("oracle with churn", "oracle --churn 0.01"),
 ];
 const TURNOVERS: [f64; 4] = [0.1, 0.3, 0.6, 1.2];
 const LARGE: [(&str, &str); 2] = [

@@ -168,6 +168,11 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         self.consider(id, value, true, rng)
     }
 
+    /// Whether `id` has been heard lately. About one unheard id in twenty seems to have been.
+    pub fn has_heard(&self, id: &K) -> bool {
+        self.last_heard.remembers(self.hasher.hash_value(id))
+    }
+
     #[inline]
     fn consider(
         &mut self,

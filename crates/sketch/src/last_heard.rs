@@ -77,6 +77,11 @@ impl LastHeard {
         self.round - last
     }
 
+    /// Whether the key, or others in each of its cells, was heard in either generation.
+    pub fn remembers(&self, key: u64) -> bool {
+        self.current.read(key).is_some() || self.previous.read(key).is_some()
+    }
+
     /// Starts the next round, and a new generation if the current one has lasted `span` rounds.
     pub fn tick(&mut self, span: u64) {
         self.round += 1;

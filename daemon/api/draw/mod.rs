@@ -22,7 +22,7 @@ use tonic::Status;
 
 use super::convert;
 use super::limits::{MAX_COUNT, MAX_R};
-use crate::handle::Peers;
+use crate::handle::{Hidden, Peers};
 use candidates::{Cache, Candidate, Query};
 pub use filter::Filter;
 use weights::Weights;
@@ -51,7 +51,7 @@ impl Draws {
 
         if is_plain && tags.is_empty() && excluded.is_empty() {
             let drawn = uniform(&peers.records, count, rng);
-            return Ok(respond(drawn, |record| record, None));
+            return Ok(respond(drawn, |record| record, &peers.hidden, None));
         }
 
         let method = method.unwrap_or(Method::RandomPivotal);
@@ -80,16 +80,22 @@ impl Draws {
             unequal(&candidates, &weights, count, method, rng)
                 .map_err(|error| Status::internal(error.to_string()))?
         };
-        Ok(respond(drawn, |peer| peer.record(peers), weighing))
+        Ok(respond(
+            drawn,
+            |peer| peer.record(peers),
+            &peers.hidden,
+            weighing,
+        ))
     }
 }
 
 fn respond<'a, T>(
     drawn: Vec<Unit<T>>,
     record: impl Fn(T) -> &'a Record,
+    hidden: &Hidden,
     weighing: Option<Weighing>,
 ) -> GetPeersResponse {
-    let describe = |unit: Unit<T>| (convert::peer(record(unit.item)), unit.probability);
+    let describe = |unit: Unit<T>| (convert::peer(record(unit.item), hidden), unit.probability);
     let (peers, inclusion_probabilities) = drawn.into_iter().map(describe).unzip();
     GetPeersResponse {
         peers,

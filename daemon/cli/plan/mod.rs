@@ -5,6 +5,7 @@ mod odds;
 use anyhow::Result;
 use clap::error::ErrorKind;
 use peerlot_gossip::Config;
+use peerlot_gossip::costs::{HANDSHAKE_BYTES, HELD_RECORD_BYTES, RECORD_BYTES};
 use peerlot_sampler::{Effort, window_rounds};
 use peerlot_sketch::LastHeard;
 use serde::Serialize;
@@ -17,12 +18,6 @@ use odds::Population;
 const MAX_NODES: u64 = 100_000_000;
 /// A daemon with no peers, resident.
 const BASE_RAM_BYTES: u64 = 8 << 20;
-/// A held record with a few tags: its signed bytes, parsed fields and liveness state.
-const PEER_RAM_BYTES: u64 = 1536;
-/// A record with a few tags, on the wire.
-const RECORD_BYTES: f64 = 240.0;
-/// A QUIC connection's set-up and close, both ways.
-const HANDSHAKE_BYTES: f64 = 4500.0;
 /// A round's probe and its answer, which is all that a quiet cluster held whole sends.
 const PROBE_BYTES: f64 = 300.0;
 /// The attacker's chance of failing, as in most of the node sampling paper's Table I.
@@ -146,7 +141,7 @@ impl Plan {
                 holds_everyone,
                 chance_unfair: population.chance_unfair(held, args.tolerance),
                 chance_wholly_hostile: population.chance_wholly_hostile(held),
-                ram_bytes: BASE_RAM_BYTES + held * PEER_RAM_BYTES + sketch.bytes,
+                ram_bytes: BASE_RAM_BYTES + held * HELD_RECORD_BYTES + sketch.bytes,
                 bytes_per_second: bytes_per_second(held, holds_everyone, defaults) as u64,
             }
         };
@@ -249,10 +244,10 @@ fn bytes_per_second(held: u64, holds_everyone: bool, config: &Config) -> f64 {
     let interval = config.interval.as_secs_f64();
     if holds_everyone {
         let refresh = config.record_lifetime.as_secs_f64() / 3.0;
-        PROBE_BYTES / interval + held as f64 * RECORD_BYTES / refresh
+        PROBE_BYTES / interval + held as f64 * RECORD_BYTES as f64 / refresh
     } else {
         let pulled = held.min(config.sampler.batch as u64);
-        (PROBE_BYTES + HANDSHAKE_BYTES + pulled as f64 * RECORD_BYTES) / interval
+        (PROBE_BYTES + HANDSHAKE_BYTES as f64 + pulled as f64 * RECORD_BYTES as f64) / interval
     }
 }
 

@@ -384,6 +384,7 @@ impl Node {
         };
         held.answered_at = Some(self.now.elapsed);
         held.proven = true;
+        let was_hidden = self.addresses.note_answer(&id, entry.remote);
         if held.withheld_since.take().is_some() {
             let record = held.record.clone();
             self.members.withheld -= 1;
@@ -391,6 +392,9 @@ impl Node {
             self.retry_succeeded();
             // The timeout may have been too short.
             self.note_slowness(self.config.probe_timeout / 2);
+        } else if was_hidden {
+            let record = held.record.clone();
+            self.changed(ChangeKind::Updated, record);
         }
         if let Some(probe) = self.liveness.probes.remove(&id) {
             self.counters.probes_answered += 1;
@@ -413,18 +417,14 @@ impl Node {
         let Some(probe) = self.liveness.probes.remove(&id) else {
             return;
         };
-        let Some(held) = self.members.sampler.get_mut(&id) else {
+        let Some(record) = self.held_record(&id).cloned() else {
             return;
         };
-        let (now, record) = (self.now.elapsed, held.record.clone());
-        let newly_silent = held.withheld_since.is_none();
-        held.withheld_since.get_or_insert(now);
         self.counters.probes_failed += 1;
         self.close_where(Farewell::TimedOut, |link| {
             link.vouches_for(&record) || (link.peer == Some(id) && !link.is_up())
         });
-        if newly_silent {
-            self.members.withheld += 1;
+        if self.withhold(id) {
             self.spread_report(
                 Report {
                     subject: id,
@@ -433,7 +433,6 @@ impl Node {
                 },
                 None,
             );
-            self.changed(ChangeKind::Unresponsive, record);
             match probe.doubt {
                 Some(doubt) => self.confirm(doubt),
                 None => self.look_for_more_failures(),

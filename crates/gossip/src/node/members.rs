@@ -277,11 +277,16 @@ impl Node {
         }
         self.members.earliest_expiry = self.members.earliest_expiry.min(record.expires());
         self.joining.forget(&record.id());
+        self.addresses.track(record, self.now.elapsed);
         // One that has just signed is hardly dead, and all who admit it would dial it at once.
-        if record.issued() + JUST_SIGNED_SECONDS < self.now.unix {
+        if !self.is_just_signed(record) {
             self.exchange.note_admission(record.id());
         }
         self.changed(ChangeKind::Added, record.clone());
+    }
+
+    pub(super) fn is_just_signed(&self, record: &Record) -> bool {
+        record.issued() + JUST_SIGNED_SECONDS >= self.now.unix
     }
 
     fn update(&mut self, record: &Arc<Record>) -> Fate {
@@ -292,8 +297,14 @@ impl Node {
         let moved = record.addresses() != held.record.addresses();
         held.record = record.clone();
         held.proven &= !moved;
-        let withheld = held.withheld_since.is_some();
         self.members.earliest_expiry = self.members.earliest_expiry.min(record.expires());
+        if moved {
+            self.addresses.track(record, self.now.elapsed);
+            if self.addresses.hides_all(&record.id()) {
+                self.withhold(record.id());
+            }
+        }
+        let withheld = self.peer(&record.id()).is_none();
         if withheld || moved {
             self.probe_afresh(record.id());
         }
@@ -301,6 +312,19 @@ impl Node {
             self.changed(ChangeKind::Updated, record.clone());
         }
         Fate::Updated
+    }
+
+    /// Keeps a held peer out of the draws, and says whether it was in them.
+    pub(super) fn withhold(&mut self, id: NodeId) -> bool {
+        let held = self.members.sampler.get_mut(&id);
+        let Some(held) = held.filter(|held| held.withheld_since.is_none()) else {
+            return false;
+        };
+        held.withheld_since = Some(self.now.elapsed);
+        let record = held.record.clone();
+        self.members.withheld += 1;
+        self.changed(ChangeKind::Unresponsive, record);
+        true
     }
 
     /// Takes a peer out of the memory, if it is there, and closes its links.
@@ -314,6 +338,7 @@ impl Node {
     fn released(&mut self, held: Held, kind: ChangeKind) {
         self.members.withheld -= usize::from(held.withheld_since.is_some());
         self.liveness.cancel(&held.record.id());
+        self.addresses.forget(&held.record.id());
         self.changed(kind, held.record);
     }
 

@@ -1,5 +1,6 @@
 //! One member's state, and the entry points that route each event to the part that handles it.
 
+mod addresses;
 mod exchange;
 mod greeting;
 mod joining;
@@ -57,6 +58,7 @@ pub struct Node {
     next_round: Duration,
     own: own::Own,
     members: members::Members,
+    addresses: addresses::Addresses,
     links: Links,
     callers: greeting::Callers,
     exchange: exchange::Exchange,
@@ -97,6 +99,7 @@ impl Node {
             news: news::Outbox::new(config.interval, rng.next_u64()),
             joining: joining::Joining::new(now, &config, remembered.peers, rng.next_u64()),
             revocations: trust::Revocations::new(remembered.revocations, rng.next_u64()),
+            addresses: addresses::Addresses::new(rng.next_u64()),
             counters: Counters::default(),
             effects: VecDeque::new(),
             config,
@@ -237,6 +240,7 @@ impl Node {
     /// The entries in every table that churn or peers can add to, to show that they stay bounded.
     pub fn table_entries(&self) -> usize {
         self.members.entries()
+            + self.addresses.entries()
             + self.links.iter().count()
             + self.liveness.entries()
             + self.reports.entries()
@@ -261,6 +265,7 @@ impl Node {
         self.hear_callers();
         self.retry_withheld();
         self.watch_successor();
+        self.check_addresses();
         self.gossip();
         self.prune_links();
     }

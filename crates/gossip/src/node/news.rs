@@ -28,6 +28,7 @@ pub(super) struct Outbox {
     carried: Bounded<(NodeId, u64, Option<u64>), ()>,
     /// Separate, so that junk of one kind cannot crowd out another.
     carried_records: Budget,
+    carried_newcomers: Budget,
     carried_leaves: Budget,
     carried_reports: Budget,
     carry_rate: Rate,
@@ -51,6 +52,7 @@ impl Outbox {
             next_flush: Duration::ZERO,
             carried: Bounded::new(CARRIED_LIMIT, seed),
             carried_records: Budget::default(),
+            carried_newcomers: Budget::default(),
             carried_leaves: Budget::default(),
             carried_reports: Budget::default(),
             // The same at any size of cluster, so that churn cannot make traffic grow with it.
@@ -145,9 +147,12 @@ impl Node {
         {
             return;
         }
+        let is_newcomer = carried && self.is_newcomer(&record);
         let news = &mut self.news;
         let carrying = if record.has_left() {
             &mut news.carried_leaves
+        } else if is_newcomer && news.carried_newcomers.has(news.carry_rate, now, 1) {
+            &mut news.carried_newcomers
         } else {
             &mut news.carried_records
         };
@@ -169,6 +174,11 @@ impl Node {
             }
         }
         self.spread_record(record, Some(came_by));
+    }
+
+    /// A liar passes for a newcomer only after a long silence, and a dead node never does.
+    fn is_newcomer(&self, record: &Record) -> bool {
+        self.is_just_signed(record) && !self.members.sampler.has_heard(&record.id())
     }
 
     pub(super) fn carry_report(&mut self, report: Report, came_by: LinkId) {

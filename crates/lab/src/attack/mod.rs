@@ -16,6 +16,8 @@ pub const WAKE_ROUND: u32 = 500;
 const PULSE_ROUNDS: u32 = 100;
 /// Calls that each liar makes in a round.
 pub const CALLS_PER_ROUND: usize = 10;
+/// Records that the oracle signs in a round: twice as many as a node carries.
+const SIGNINGS_PER_ROUND: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -40,8 +42,8 @@ pub enum Attack {
     EclipseJoin,
     /// Replay one honest id in half of each answer, and report it dead
     Smear,
-    /// See into every memory and send only liars that it lacks; push records, replay the dead, and
-    /// report the living
+    /// See into every memory and send only liars that it lacks; push records, sign new ones to crowd
+    /// out honest news, replay the dead, and report the living
     Oracle,
 }
 
@@ -75,6 +77,13 @@ impl Adversary {
     /// Whether callers also push their records as news.
     pub fn pushes(&self) -> bool {
         self.attack == Attack::Oracle
+    }
+
+    /// The liars who sign a new record in this round.
+    pub fn signers(&self, roster: &Roster) -> impl Iterator<Item = Member> + use<> {
+        let count = if self.pushes() { SIGNINGS_PER_ROUND } else { 0 };
+        let (first, liars) = (self.round * count, roster.liars);
+        (first..first + count).map(move |turn| turn % liars)
     }
 
     /// A liar's answer to `asker`, of whose memory `holds` tells.

@@ -8,15 +8,13 @@ mod basalt;
 mod brahms;
 mod slots;
 
+use peerlot_gossip::costs::{HANDSHAKE_BYTES, RECORD_BYTES};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use slots::Slots;
 
 use crate::attack::{Adversary, Member, Roster};
-use crate::sim::{Cluster, HANDSHAKE_BYTES, Sampler, Scenario, Served, packet_bytes};
-
-/// The size of a simulated member's record.
-const RECORD_BYTES: usize = 230;
+use crate::sim::{Cluster, Sampler, Scenario, Served, packet_bytes};
 
 pub struct Rivals {
     scenario: Scenario,
@@ -72,7 +70,7 @@ impl Rivals {
 
     fn count_exchange(&mut self, ids: usize) {
         self.handshakes += 1;
-        self.bytes += HANDSHAKE_BYTES + packet_bytes(ids * RECORD_BYTES);
+        self.bytes += HANDSHAKE_BYTES + packet_bytes(ids * RECORD_BYTES as usize);
     }
 
     fn lie(

@@ -3,28 +3,26 @@
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use peerlot_gossip::Config;
+use peerlot_gossip::costs::HELD_RECORD_BYTES;
 use peerlot_sketch::LastHeard;
 
 use super::{Cluster, Scenario, World};
 use crate::attack::Member;
 
-/// A held record with its certificate and table entry, as the daemon's memory shows it.
-const HELD_RECORD_BYTES: usize = 1536;
-
 #[derive(clap::Args)]
 pub struct GrowthArgs {
-    /// The sizes of cluster to run
+    /// The sizes of cluster to run. 100,000 nodes take 17 GiB at the default memory
     #[arg(long, value_delimiter = ',', default_value = "1000,10000,100000", value_parser = clap::value_parser!(u32).range(2..=1_000_000))]
     nodes: Vec<Member>,
     /// Ids that a node holds
-    #[arg(long, default_value_t = 128, value_parser = clap::value_parser!(u16).range(1..=16384))]
+    #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u16).range(1..=16384))]
     memory: u16,
     /// Share of the members replaced every 60 rounds
     #[arg(long, default_value_t = 0.0)]
     churn: f64,
-    /// Rounds to run; the second half is measured
-    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(4..))]
-    rounds: u32,
+    /// Rounds to run; the second half is measured [default: 600 at 1,000 nodes, and fewer at more]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(4..))]
+    rounds: Option<u32>,
 }
 
 pub fn growth(args: &GrowthArgs, seed: u64) -> Result<()> {
@@ -33,19 +31,21 @@ pub fn growth(args: &GrowthArgs, seed: u64) -> Result<()> {
     );
     println!("|--:|--:|--:|--:|--:|--:|");
     for &nodes in &args.nodes {
+        // A cluster held whole changes partners only every few hundred rounds.
+        let rounds = args.rounds.unwrap_or((600_000 / nodes).clamp(20, 600));
         let scenario = Scenario {
             nodes,
             byzantine: 0.0,
             memory: args.memory,
             churn: args.churn,
-            rounds: Some(args.rounds),
+            rounds: Some(rounds),
             ..Scenario::default()
         };
         scenario.validate()?;
-        let progress = crate::progress::bar(args.rounds.into(), "rounds");
+        let progress = crate::progress::bar(rounds.into(), "rounds");
         let outcome = super::simulate(&scenario, seed, &progress);
         progress.finish_and_clear();
-        let held = usize::from(args.memory).min(nodes as usize - 1);
+        let held = u64::from(args.memory).min(u64::from(nodes) - 1);
         println!(
             "| {nodes} | {:.0} | {:.3} | {:.0} | {} | {} |",
             outcome.bytes_per_round,

@@ -13,7 +13,7 @@ mod tests;
 mod world;
 
 use anyhow::Result;
-pub use network::{HANDSHAKE_BYTES, packet_bytes};
+pub use network::packet_bytes;
 pub use run::{Cluster, Outcome, Served, simulate};
 pub use scenario::{Sampler, Scenario};
 pub use world::{World, owner};

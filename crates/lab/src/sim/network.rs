@@ -12,8 +12,6 @@ use rand::{RngExt, SeedableRng};
 
 use crate::attack::Member;
 
-/// A QUIC handshake between two daemons, both ways, as measured on loopback.
-pub const HANDSHAKE_BYTES: u64 = 4500;
 /// A dial's first packet, which QUIC pads.
 pub const INITIAL_BYTES: u64 = 1228;
 /// IP, UDP and QUIC headers, and the share of an acknowledgement.

@@ -74,6 +74,18 @@ fn few_draws_are_dead_under_churn() {
 }
 
 #[test]
+fn liars_cannot_crowd_out_the_announcements_of_newcomers() {
+    let crowded = Scenario {
+        nodes: 200,
+        churn: 0.05,
+        rounds: Some(400),
+        ..scenario(Attack::Oracle)
+    };
+    let rounds = run(&crowded, 1).newcomer_rounds.unwrap();
+    assert!(rounds <= 5.0, "{rounds}");
+}
+
+#[test]
 fn the_rivals_are_fair_to_members_that_do_not_attack() {
     for sampler in [Sampler::Brahms, Sampler::Basalt] {
         let outcome = run(

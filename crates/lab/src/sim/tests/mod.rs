@@ -1,5 +1,6 @@
 //! The protocol under faults and attacks. A round is one second, and a seed replays a failure.
 
+mod addresses;
 mod attacks;
 mod identity;
 mod liveness;

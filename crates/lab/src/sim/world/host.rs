@@ -9,8 +9,9 @@ use peerlot_identity::{Certificate, NodeKey, Record};
 use crate::attack::Member;
 
 pub struct Host {
-    pub key: NodeKey,
-    /// Its first record, which is what liars replay.
+    /// Boxed, since every event reads a host and few need its key.
+    pub key: Box<NodeKey>,
+    /// A liar's latest record, or an honest member's first, which is what liars replay.
     pub record: Arc<Record>,
     pub node: Option<Box<Node>>,
     pub seeds: Vec<Member>,
@@ -40,7 +41,7 @@ pub(super) struct End {
 impl Host {
     pub(super) fn new(key: NodeKey, record: Record) -> Self {
         Self {
-            key,
+            key: Box::new(key),
             record: Arc::new(record),
             node: None,
             seeds: Vec::new(),

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use peerlot_gossip::costs::HANDSHAKE_BYTES;
 use peerlot_gossip::{LinkId, Message};
 use peerlot_identity::NodeId;
 
 use super::{End, World};
 use crate::attack::Member;
-use crate::sim::network::{Event, HANDSHAKE_BYTES, INITIAL_BYTES, address_of, wire_bytes};
+use crate::sim::network::{Event, INITIAL_BYTES, address_of, wire_bytes};
 
 /// Retransmissions after which a link counts as broken: about QUIC's idle timeout.
 const MAX_ATTEMPTS: u32 = 10;

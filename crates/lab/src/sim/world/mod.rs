@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peerlot_gossip::{ChangeKind, Config, Effect, LinkId, Message, Node, Now, Profile, Remembered};
-use peerlot_identity::{AuthorityKey, Claims, Enrolment, NodeId, NodeKey, Record, Tags};
+use peerlot_identity::{
+    AuthorityKey, Certificate, Claims, Enrolment, NodeId, NodeKey, Record, Tags,
+};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -83,19 +85,29 @@ impl World {
                 .authority
                 .issue(&enrolment)
                 .expect("the enrolment is valid");
-            let issued = EPOCH + self.network.now.as_secs();
-            let claims = Claims {
-                addresses: vec![address_of(number)],
-                sequence: issued,
-                issued,
-                expires: issued + self.config.record_lifetime.as_secs(),
-                ..Claims::default()
-            };
             self.members.insert(key.id(), number);
-            let record = Record::sign(&key, &certificate, &claims).expect("the claims are valid");
+            let record = self.sign(number, &key, &certificate);
             self.hosts.push(Host::new(key, record));
         }
         &mut self.hosts[member as usize]
+    }
+
+    fn sign(&self, member: Member, key: &NodeKey, certificate: &Certificate) -> Record {
+        let issued = EPOCH + self.network.now.as_secs();
+        let claims = Claims {
+            addresses: vec![address_of(member)],
+            sequence: issued,
+            issued,
+            expires: issued + self.config.record_lifetime.as_secs(),
+            ..Claims::default()
+        };
+        Record::sign(key, certificate, &claims).expect("the claims are valid")
+    }
+
+    fn sign_afresh(&mut self, liar: Member) {
+        let host = &self.hosts[liar as usize];
+        let record = self.sign(liar, &host.key, host.record.certificate());
+        self.hosts[liar as usize].record = Arc::new(record);
     }
 
     pub fn now_at(&self, member: Member) -> Now {
@@ -115,7 +127,7 @@ impl World {
             addresses: vec![address_of(member)],
             tags: Tags::new(),
         };
-        let key = host.key.clone();
+        let key = NodeKey::clone(&host.key);
         let node = Node::new(
             self.now_at(member),
             self.config.clone(),
@@ -348,6 +360,9 @@ impl Cluster for World {
 
     fn round(&mut self, roster: &Roster, adversary: &mut Adversary) {
         let end = self.network.now + self.config.interval;
+        for liar in adversary.signers(roster) {
+            self.sign_afresh(liar);
+        }
         let mut callers = vec![Vec::new(); self.hosts.len()];
         for (liar, target) in adversary.calls(roster) {
             callers[target as usize].push(liar);
