@@ -14,6 +14,7 @@ use peerlot_identity::{NodeId, Record, Tags};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
 use crate::monitor::Snapshot;
+use crate::settings::Seed;
 
 /// What the API and the metrics endpoint hold of a running node.
 #[derive(Clone)]
@@ -85,9 +86,9 @@ pub enum Command {
         remove: Vec<String>,
         done: oneshot::Sender<Result<Tags, String>>,
     },
-    /// Answers with the record of the first node reached at `host[:port]`.
+    /// Answers with the record of the first node reached at the seed.
     Join {
-        address: String,
+        seed: Seed,
         done: oneshot::Sender<Result<Arc<Record>, String>>,
     },
     /// Takes a signed revocation, as `Revocation::bytes` gives it, and spreads it.

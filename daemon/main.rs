@@ -7,6 +7,7 @@ mod handle;
 mod logging;
 mod metrics;
 mod monitor;
+mod quoting;
 mod run;
 mod settings;
 mod state;

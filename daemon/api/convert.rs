@@ -51,12 +51,3 @@ pub fn change(change: &peerlot_gossip::Change, hidden: &Hidden) -> Change {
         served,
     }
 }
-
-/// A caller's text, for an error. Errors travel in headers, which clients cap at a few kilobytes.
-pub fn quoted(text: &str) -> String {
-    const SHOWN: usize = 72;
-    match text.char_indices().nth(SHOWN) {
-        Some((end, _)) => format!("{:?}...", &text[..end]),
-        None => format!("{text:?}"),
-    }
-}

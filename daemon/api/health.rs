@@ -70,10 +70,8 @@ fn certificate(status: &Status, now: u64) -> Option<Problem> {
             problem(code, Failing, format!("the certificate is {error}"), advice)
         }
         Ok(()) => {
-            // A short-lived certificate warns for its last third, not for its whole life.
-            let notice = EXPIRY_NOTICE.min(end.saturating_sub(start) / 3);
             let left = end.saturating_sub(now);
-            if left > notice {
+            if left > expiry_notice(start, end) {
                 return None;
             }
             let (left, end) = (span(left), Timestamp(end));
@@ -83,21 +81,27 @@ fn certificate(status: &Status, now: u64) -> Option<Problem> {
     }
 }
 
+/// The seconds before a certificate's end in which it draws a warning. A short-lived one warns for
+/// its last third, not for its whole life.
+pub fn expiry_notice(start: u64, end: u64) -> u64 {
+    EXPIRY_NOTICE.min(end.saturating_sub(start) / 3)
+}
+
 /// Judges the authority that lasts longest: in a rotation the older one is meant to run out.
 fn authority(status: &Status, now: u64) -> Option<Problem> {
     let &end = status.authority_expiries.last()?;
     let date = Timestamp(end);
-    match end.checked_sub(now) {
-        None => {
+    match end.saturating_sub(now) {
+        0 => {
             let message = format!("the cluster's authority expired at {date}");
             problem("authority_expired", Failing, message, ROTATE)
         }
-        Some(left @ ..=EXPIRY_NOTICE) => {
+        left @ 1..=EXPIRY_NOTICE => {
             let left = span(left);
             let message = format!("the cluster's authority expires in {left}, at {date}");
             problem("authority_expiring", Warning, message, ROTATE)
         }
-        Some(_) => None,
+        _ => None,
     }
 }
 

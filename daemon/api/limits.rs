@@ -14,8 +14,6 @@ pub const MAX_EXCLUDED: usize = 2048;
 pub const MAX_WEIGHTS: usize = 2048;
 /// Peers that compete at a time in a draw. Its cost grows with r, and little else changes past 12.
 pub const MAX_R: u32 = 64;
-/// An address to join: the longest DNS name, a colon and a port.
-pub const MAX_ADDRESS_BYTES: usize = 253 + 6;
 /// One request: room for the longest list of excluded ids and as much again.
 pub const MAX_REQUEST_BYTES: usize = 256 * 1024;
 /// The headers of one request.

@@ -22,7 +22,7 @@ mod testing;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub use health::problems;
+pub use health::{expiry_notice, problems};
 pub use limits::{MAX_COUNT, MAX_R};
 pub use listen::{Listeners, accepted};
 pub use socket::MAX_SOCKET_PATH;

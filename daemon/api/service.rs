@@ -14,10 +14,11 @@ use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status};
 
 use super::draw::{Draws, Filter};
-use super::limits::{Caller, MAX_ADDRESS_BYTES, MAX_TAGS};
+use super::limits::{Caller, MAX_TAGS};
 use super::stats::Stats;
 use super::{audit, convert, status, streams};
 use crate::handle::{Command, Handle};
+use crate::quoting::quote;
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -112,7 +113,7 @@ impl PeerService for Api {
             return Err(Status::invalid_argument(message));
         }
         if let Some(key) = remove.iter().find(|key| set.contains_key(*key)) {
-            let message = format!("the tag {} is both set and removed", convert::quoted(key));
+            let message = format!("the tag {} is both set and removed", quote(key));
             return Err(Status::invalid_argument(message));
         }
         let outcome = self.ask(|done| Command::SetTags { set, remove, done });
@@ -122,11 +123,10 @@ impl PeerService for Api {
 
     async fn join(&self, request: Request<JoinRequest>) -> Answer<JoinResponse> {
         let JoinRequest { address } = from_admin(request)?;
-        if address.trim().is_empty() || address.len() > MAX_ADDRESS_BYTES {
-            let message = format!("{} is not HOST or HOST:PORT", convert::quoted(&address));
-            return Err(Status::invalid_argument(message));
-        }
-        let outcome = self.ask(|done| Command::Join { address, done });
+        let seed = address.parse().map_err(|error| {
+            Status::invalid_argument(format!("cannot join {}: {error}", quote(&address)))
+        })?;
+        let outcome = self.ask(|done| Command::Join { seed, done });
         let record = outcome.await?.map_err(Status::failed_precondition)?;
         let peer = Some(convert::peer(&record, &self.handle.peers.load().hidden));
         Ok(Response::new(JoinResponse { peer }))

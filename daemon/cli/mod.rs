@@ -117,13 +117,21 @@ pub fn parse_tag(text: &str) -> Result<(String, String), &'static str> {
     }
 }
 
+/// Exits as clap does for the mistakes that it finds itself.
+fn wrong_usage(message: &str) -> ! {
+    clap::Error::raw(
+        clap::error::ErrorKind::ArgumentConflict,
+        format!("{message}\n"),
+    )
+    .exit()
+}
+
 /// Gathers tag arguments. A key given two values is wrong usage, as either choice would be a guess.
 pub fn collect_tags(pairs: Vec<(String, String)>) -> peerlot_client::Tags {
     let mut tags = peerlot_client::Tags::new();
     for (key, value) in pairs {
         if tags.get(&key).is_some_and(|earlier| *earlier != value) {
-            let message = format!("the tag {key:?} is given two different values\n");
-            clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, message).exit();
+            wrong_usage(&format!("the tag {key:?} is given two different values"));
         }
         tags.insert(key, value);
     }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use clap::error::ErrorKind;
 use peerlot_client::proto::{DrawMethod, DrawStep, GetPeersResponse, Weighing};
 use peerlot_client::{Draw, Peer};
 use serde::Serialize;
 
 use super::connect::Daemon;
 use super::output::{self, PeerJson};
+use super::wrong_usage;
 use super::{collect_tags, parse_tag};
 use crate::api::{MAX_COUNT, MAX_R};
 
@@ -224,10 +224,6 @@ impl Design {
             ));
         }
     }
-}
-
-fn wrong_usage(message: &str) -> ! {
-    clap::Error::raw(ErrorKind::ArgumentConflict, format!("{message}\n")).exit()
 }
 
 fn parse_key(text: &str) -> Result<String, &'static str> {

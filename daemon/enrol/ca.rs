@@ -6,10 +6,11 @@ use anyhow::{Context, Result, bail, ensure};
 use peerlot_identity::{Authority, Certificate, Revocation, Tags, Timestamp, Verifier};
 
 use super::issuer::{self, Issuer, KEY_FILE};
-use super::{CERTIFICATE_VALIDITY, files, parse_name, parse_validity, shell_word};
+use super::{CERTIFICATE_VALIDITY, files, parse_name, parse_validity};
 use crate::cli::connect::Daemon;
 use crate::cli::output::{print, remark, tag_list};
 use crate::cli::{block_on, collect_tags, parse_tag};
+use crate::quoting::shell_word;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -8,11 +8,9 @@ use anyhow::{Context, Result, ensure};
 use peerlot_identity::{Authority, Timestamp};
 
 use super::now;
+use crate::api::expiry_notice;
 use crate::cli::output::{print, remark, span, table, tag_list};
 use crate::settings::{DEFAULT_CONFIG, Settings, advertise, load_credentials};
-
-/// Time enough to notice a warning and to reach an offline authority.
-const EXPIRY_NOTICE: u64 = 30 * 86_400;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -64,7 +62,9 @@ pub fn run(args: Args) -> Result<()> {
     };
     print(&table(rows.into_iter().map(row)))?;
 
-    if certificate.not_after() - now < EXPIRY_NOTICE {
+    if certificate.not_after() - now
+        <= expiry_notice(certificate.not_before(), certificate.not_after())
+    {
         remark("warning: the certificate expires soon; renew it with `peerlot ca issue`");
     }
     // The group may be the service's own, so only everybody else counts.

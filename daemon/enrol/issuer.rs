@@ -9,8 +9,9 @@ use peerlot_identity::{
 };
 
 use super::files::{self, Draft, PUBLIC, SECRET};
-use super::{now, random_seed, shell_word};
+use super::{now, random_seed};
 use crate::cli::output::remark;
+use crate::quoting::shell_word;
 use crate::settings::{AUTHORITY_FILE, read_text};
 
 pub const KEY_FILE: &str = "authority.key";

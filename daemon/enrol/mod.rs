@@ -11,7 +11,6 @@ mod issuer;
 pub mod node;
 mod template;
 
-use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
@@ -46,15 +45,4 @@ fn parse_validity(text: &str) -> Result<u64, &'static str> {
 
 fn parse_name(text: &str) -> Result<String, peerlot_identity::InvalidField> {
     peerlot_identity::limits::check_name(text).map(|()| text.to_owned())
-}
-
-/// A word as a shell needs it, for the commands that we print to be pasted.
-fn shell_word(word: impl AsRef<Path>) -> String {
-    let word = word.as_ref().to_string_lossy();
-    let safe = |c: char| c.is_alphanumeric() || "/._-+:@".contains(c);
-    if word.chars().all(safe) {
-        word.into_owned()
-    } else {
-        format!("'{}'", word.replace('\'', r"'\''"))
-    }
 }

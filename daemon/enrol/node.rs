@@ -10,10 +10,11 @@ use peerlot_identity::{Authority, NodeKey, Tags, Timestamp, limits};
 use super::files::{self, Draft, PUBLIC, SECRET};
 use super::issuer::{self, Issuer};
 use super::template::Choices;
-use super::{CERTIFICATE_VALIDITY, parse_name, parse_validity, random_seed, shell_word};
+use super::{CERTIFICATE_VALIDITY, parse_name, parse_validity, random_seed};
 use crate::api::MAX_SOCKET_PATH;
 use crate::cli::output::{print, remark};
 use crate::cli::{collect_tags, parse_tag};
+use crate::quoting::shell_word;
 use crate::settings::{AUTHORITY_FILE, Advertise, DEFAULT_CONFIG, Seed, Settings, parse_listen};
 
 /// The flags that both commands have, which are all that `keygen` has.

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use super::Daemon;
 use super::effects::Event;
-use super::seeds::MAX_ADDRESSES;
+use super::seeds::DIALS_PER_NAME;
 use crate::handle::Command;
 use crate::settings::Seed;
 
@@ -40,7 +40,7 @@ impl Daemon {
                 self.settle();
                 let _ = done.send(outcome);
             }
-            Command::Join { address, done } => self.begin_join(&address, done),
+            Command::Join { seed, done } => self.begin_join(seed, done),
             Command::Audit { done } => drop(done.send(self.monitor.audit())),
             Command::Leave { .. } => unreachable!("the loop ends on this command"),
         }
@@ -79,22 +79,12 @@ impl Daemon {
         }
     }
 
-    fn begin_join(&self, address: &str, reply: JoinReply) {
-        match address.parse::<Seed>() {
-            Ok(seed) => {
-                let events = self.events.clone();
-                tokio::spawn(async move {
-                    let _ = events
-                        .send(Event::JoinResolved(
-                            seed.to_string(),
-                            seed.resolve().await,
-                            reply,
-                        ))
-                        .await;
-                });
-            }
-            Err(error) => drop(reply.send(Err(format!("cannot join {address:?}: {error}")))),
-        }
+    fn begin_join(&self, seed: Seed, reply: JoinReply) {
+        let events = self.events.clone();
+        tokio::spawn(async move {
+            let resolved = Event::JoinResolved(seed.to_string(), seed.resolve().await, reply);
+            let _ = events.send(resolved).await;
+        });
     }
 
     pub(super) fn dial_join(
@@ -105,7 +95,7 @@ impl Daemon {
     ) {
         let now = self.now();
         let addresses = match resolved {
-            Ok(addresses) => addresses.into_iter().take(MAX_ADDRESSES),
+            Ok(addresses) => addresses.into_iter().take(DIALS_PER_NAME),
             Err(error) => {
                 return drop(reply.send(Err(format!("cannot look {target} up: {error}"))));
             }

@@ -113,12 +113,7 @@ impl Daemon {
         }
     }
 
-    fn log_offence(
-        &mut self,
-        peer: NodeId,
-        address: SocketAddr,
-        offence: &peerlot_gossip::Offence,
-    ) {
+    fn log_offence(&mut self, peer: NodeId, address: SocketAddr, offence: &dyn std::fmt::Display) {
         if let Some(repeats) = self
             .throttle
             .allows(self.started.elapsed(), address.ip(), offence)
@@ -157,6 +152,12 @@ impl Daemon {
                         Farewell::Misbehaved => CloseReason::Misbehaved,
                         _ => CloseReason::Done,
                     };
+                    if farewell == Farewell::Misbehaved
+                        && let Some(link) = self.links.established(link)
+                    {
+                        let (peer, address) = (link.certificate().node(), link.remote());
+                        self.log_offence(peer, address, &"it greeted twice, or as another member");
+                    }
                     self.links.close(link, reason);
                     match farewell {
                         Farewell::TimedOut => self.attempt_failed(link, &LinkError::TimedOut),
@@ -211,5 +212,6 @@ fn is_routine(error: &LinkError) -> bool {
             | LinkError::ClosedHere
             | LinkError::Reset
             | LinkError::TimedOut
+            | LinkError::Unreachable { .. }
     )
 }

@@ -13,7 +13,7 @@ use super::Daemon;
 use super::effects::Event;
 
 /// Addresses taken from one name. Each costs a handshake, and a few are enough to join.
-pub const MAX_ADDRESSES: usize = 16;
+pub const DIALS_PER_NAME: usize = 16;
 
 #[derive(Default)]
 pub struct Seeds {
@@ -47,7 +47,7 @@ impl Daemon {
             Vec::new()
         });
         rand::seq::SliceRandom::shuffle(&mut addresses[..], &mut rand::rng());
-        addresses.truncate(MAX_ADDRESSES);
+        addresses.truncate(DIALS_PER_NAME);
         // The core stops waiting for seeds when it has none to dial, so it hears of that last.
         if addresses
             .iter()

@@ -9,8 +9,9 @@ use if_addrs::IfAddr;
 use ipnet::IpNet;
 use peerlot_identity::limits::{MAX_ADDRESSES, check_address};
 
-use super::value::{parse_ip, quote};
+use super::value::parse_ip;
 use super::{DEFAULT_PORT, Seed, Settings};
+use crate::quoting::quote;
 
 /// Peers try the addresses in turn, so an automatic choice offers only a few.
 const MAX_AUTOMATIC: usize = 4;

@@ -13,7 +13,7 @@ use super::{LogFormat, Settings};
 /// Each is resolved and dialled from time to time, and a handful is plenty.
 const MAX_SEEDS: usize = 256;
 /// A reply must fit one message.
-const MAX_BATCH: usize = 256;
+const MAX_BATCH: usize = peerlot_gossip::limits::MAX_ITEMS;
 /// A request that lists everything held must fit one message.
 pub const MAX_MEMORY: usize = 16_384;
 /// Below this, timers are too coarse to keep; above the other, the dead are served for minutes.

@@ -159,6 +159,7 @@ impl Settings {
     }
 
     fn defaults(file: PathBuf) -> Self {
+        let core = peerlot_gossip::Config::default();
         Self {
             listen: every_address(DEFAULT_PORT),
             advertise: Vec::new(),
@@ -173,17 +174,15 @@ impl Settings {
                 listen: None,
             },
             metrics: Metrics { listen: None },
-            // The values at which fairness and cost were measured.
             gossip: Gossip {
-                interval: Duration::from_secs(1),
-                batch: 32,
-                probe_timeout: Duration::from_secs(1),
+                interval: core.interval,
+                batch: core.sampler.batch,
+                probe_timeout: core.probe_timeout,
                 offload: true,
             },
-            // Holds most clusters whole, in about a megabyte.
             sampler: Sampler {
-                memory: 1024,
-                strategy: Strategy::Default,
+                memory: core.sampler.memory,
+                strategy: core.sampler.strategy,
             },
             log: Log {
                 level: LevelFilter::INFO,

@@ -7,7 +7,8 @@ use std::{fmt, io};
 use peerlot_identity::limits::check_address;
 
 use super::DEFAULT_PORT;
-use super::value::{parse_ip, quote};
+use super::value::parse_ip;
+use crate::quoting::quote;
 
 /// Addresses taken from one name, so that a DNS answer cannot start dials without bound.
 const MAX_RESOLVED: usize = 64;

@@ -9,6 +9,7 @@ use config::ValueKind;
 
 use super::sources::{Entry, Origin};
 use super::{DEFAULT_PORT, every_address};
+use crate::quoting::quote;
 
 /// What is wrong with a value. The caller adds its file or variable, and its key.
 pub type Problem = String;
@@ -143,14 +144,6 @@ fn describe(value: &ValueKind) -> String {
         ValueKind::Array(_) => "a list".into(),
         ValueKind::Table(_) => "a table".into(),
         other => other.to_string(),
-    }
-}
-
-/// The text in quotes, escaped, and cut to what a message can show.
-pub fn quote(text: &str) -> String {
-    match text.char_indices().nth(80) {
-        Some((end, _)) => format!("{:?}...", &text[..end]),
-        None => format!("{text:?}"),
     }
 }
 

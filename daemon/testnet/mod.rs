@@ -4,7 +4,7 @@ mod cluster;
 pub mod tether;
 
 use std::env;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -14,6 +14,8 @@ use tokio::time::{Instant, sleep};
 
 use crate::cli::output::{peer_table, print, span};
 use cluster::{Cluster, Node};
+
+use crate::quoting::shell_word;
 
 /// Each daemon is a process of a few megabytes; larger clusters are for the simulator.
 const MAX_NODES: i64 = 256;
@@ -174,15 +176,6 @@ fn program_name() -> Result<String> {
         Some(found) if found == this => "peerlot".to_owned(),
         _ => shell_word(&this),
     })
-}
-
-fn shell_word(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    if text.contains(|c: char| !c.is_alphanumeric() && !"/._-".contains(c)) {
-        format!("'{}'", text.replace('\'', r"'\''"))
-    } else {
-        text.into_owned()
-    }
 }
 
 /// Notes each daemon that the user stops, and returns once none is left.

@@ -27,6 +27,7 @@ async fn absurd_requests_get_invalid_argument_and_change_nothing() {
         set(tags(&[("a", "1"), ("b", &long)]), vec![]).await,
         set(tags(&[("", "1")]), vec![]).await,
         client.join("").await.map(drop),
+        client.join("127.0.0.1:port").await.map(drop),
         client.join(&long).await.map(drop),
         client.revoke(vec![0xff; 40]).await,
     ];

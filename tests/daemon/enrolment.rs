@@ -4,7 +4,9 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use peerlot_identity::{Authority, AuthorityKey, Certificate, NodeKey, Revocation, Verifier};
+use peerlot_identity::{
+    Authority, AuthorityKey, Certificate, Enrolment, NodeKey, Revocation, Verifier,
+};
 use tempfile::TempDir;
 
 use crate::common::{Cluster, Outcome, assert_mentions, converged, peerlot, run};
@@ -158,7 +160,24 @@ fn a_renewal_keeps_the_name_and_the_latest_fixed_tags() {
     let renewed = desk.certificate("a/node.cert");
     assert_eq!((renewed.name(), &*renewed.tags()["capacity"]), ("a", "1"));
     assert_eq!(renewed.not_after() - renewed.not_before(), 3600);
-    assert_mentions(&desk.check("a").stderr, &["expires soon"]);
+}
+
+#[test]
+fn check_warns_in_the_last_third_of_a_short_certificate() {
+    let desk = Desk::with_node();
+    let authority = AuthorityKey::from_pem(&desk.read("ca/authority.key")).unwrap();
+    let first = desk.certificate("a/node.cert");
+    for (age, warns) in [(0, false), (3 * 3600, true)] {
+        let enrolment = Enrolment {
+            node: first.node(),
+            name: "a".into(),
+            not_before: first.not_before() - age,
+            not_after: first.not_before() + 3600,
+            tags: first.tags().clone(),
+        };
+        desk.write("a/node.cert", authority.issue(&enrolment).unwrap().to_pem());
+        assert_eq!(desk.check("a").stderr.contains("expires soon"), warns);
+    }
 }
 
 #[test]

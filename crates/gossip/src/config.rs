@@ -21,10 +21,17 @@ pub struct Config {
     pub interval: Duration,
     /// How long a peer has to answer. It stretches by itself where answers are slow.
     pub probe_timeout: Duration,
-    /// How long this node's records are valid. It signs a new one after a third of that.
+    /// How long this node's records are valid.
     pub record_lifetime: Duration,
     /// The sampler. Its `batch` is also the number of records that a pull asks for.
     pub sampler: SamplerConfig,
+}
+
+impl Config {
+    /// How often the node signs a new record.
+    pub fn refresh_period(&self) -> Duration {
+        self.record_lifetime / 3
+    }
 }
 
 impl Default for Config {

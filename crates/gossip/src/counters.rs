@@ -75,7 +75,7 @@ pub struct Counters {
     pub ids_heard: u64,
     /// Ids that entered the memory.
     pub admissions: u64,
-    /// Pulls that were answered.
+    /// Replies heard: to pulls and catch-ups, and digests that matched.
     pub exchanges: u64,
     /// Links established, by either end.
     pub handshakes: u64,

@@ -6,7 +6,7 @@ pub const MAX_MESSAGE_BYTES: usize = 256 * 1024;
 /// holds up the gossip loop for about 30 ms.
 pub const MAX_ITEMS: usize = 256;
 /// Bytes of records in one message, which leaves room for the revocations and reports.
-pub const MAX_RECORD_BYTES: usize = 128 * 1024;
+pub const MAX_RECORD_BYTES_PER_MESSAGE: usize = 128 * 1024;
 /// Links that other nodes opened. A node normally has about four; a seed has more for a moment.
 pub const MAX_INBOUND_LINKS: usize = 128;
 /// Links that one peer opened. A second covers a redial while the first is still closing.

@@ -43,6 +43,8 @@ pub(crate) struct Link {
     /// Present once the handshake is done.
     pub certificate: Option<Certificate>,
     pub greeting: Option<Arc<Record>>,
+    /// Whether the peer was a newcomer when it greeted. Counting it as a caller hides that.
+    pub from_newcomer: bool,
     pub opened: Duration,
     pub last_heard: Duration,
     /// When to give up on the dial, or on the answer that the link exists for.
@@ -95,6 +97,7 @@ impl Links {
             to_seed: purpose == Purpose::Join && peer.is_none(),
             certificate: None,
             greeting: None,
+            from_newcomer: false,
             opened: now,
             last_heard: now,
             deadline: None,

@@ -12,7 +12,6 @@ use crate::{AuthorityId, AuthorityKey, NodeId, Verifier, VerifyError};
 pub struct Revocation {
     node: NodeId,
     authority: AuthorityId,
-    issued: u64,
     bytes: Bytes,
 }
 
@@ -28,7 +27,6 @@ impl Revocation {
         Self {
             node,
             authority,
-            issued,
             bytes: envelope::seal(&key.0, Purpose::Revocation, authority, &body),
         }
     }
@@ -39,7 +37,6 @@ impl Revocation {
         Ok(Self {
             node: NodeId::from_bytes(wire::fixed(&body.node)?),
             authority: AuthorityId::decode(&body.authority)?,
-            issued: body.issued,
             bytes: Bytes::copy_from_slice(bytes),
         })
     }
@@ -52,11 +49,6 @@ impl Revocation {
     /// Who signed it.
     pub fn authority(&self) -> AuthorityId {
         self.authority
-    }
-
-    /// When it was signed.
-    pub fn issued(&self) -> u64 {
-        self.issued
     }
 
     /// The exact signed encoding.

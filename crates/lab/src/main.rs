@@ -8,6 +8,7 @@ mod estimators;
 mod game;
 mod ids;
 mod live;
+mod meter;
 mod papers;
 mod plot;
 mod program;
@@ -24,7 +25,7 @@ use clap::{Parser, Subcommand};
 #[derive(Parser)]
 #[command(name = "peerlot-lab", version, about)]
 struct Cli {
-    /// The same seed gives the same output
+    /// The same seed gives the same simulated results
     #[arg(long, global = true, default_value_t = 1)]
     seed: u64,
     #[command(subcommand)]

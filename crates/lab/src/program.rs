@@ -14,7 +14,7 @@ pub struct Binary {
 }
 
 impl Binary {
-    /// Finds the daemon. Under `cargo run` or `cargo test`, builds it if it is missing.
+    /// Finds the daemon. Under `cargo run`, first builds it from the present code.
     pub fn path(&self) -> Result<PathBuf> {
         if let Some(path) = &self.peerlot {
             return Ok(path.clone());
@@ -26,7 +26,8 @@ impl Binary {
             .find(|dir| !dir.ends_with("deps"))
             .context("this program is in no folder")?;
         let path = dir.join("peerlot");
-        if let Some(cargo) = env::var_os("CARGO").filter(|_| !path.exists()) {
+        // A workspace's tests have built it already, and are running it.
+        if let Some(cargo) = env::var_os("CARGO").filter(|_| !cfg!(test) || !path.exists()) {
             let release = dir.ends_with("release").then_some("--release");
             Command::new(cargo)
                 .args(["build", "--package", "peerlot"])

@@ -15,12 +15,6 @@ impl IdHasher {
         Self(SipHasher13::new_with_keys(rng.next_u64(), rng.next_u64()))
     }
 
-    /// The key of an id given as bytes.
-    #[inline]
-    pub fn hash(&self, id: &[u8]) -> u64 {
-        self.0.hash(id)
-    }
-
     /// The key of any hashable id.
     #[inline]
     pub fn hash_value(&self, id: &impl Hash) -> u64 {

@@ -20,4 +20,4 @@ mod tls;
 
 pub use endpoint::{Credentials, Endpoint, Options};
 pub use error::{CloseReason, LinkError, Objection, Refused};
-pub use link::{Link, MAX_DATAGRAM_BYTES};
+pub use link::Link;

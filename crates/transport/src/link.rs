@@ -15,9 +15,6 @@ use crate::runtime::Lease;
 use crate::socket::canonical;
 use crate::{CloseReason, LinkError};
 
-/// A message of this size always fits a datagram: one packet, less the longest headers.
-pub const MAX_DATAGRAM_BYTES: usize = 1150;
-
 /// For one message on a stream. The largest takes a few seconds on a slow and lossy path.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -83,11 +80,6 @@ impl Link {
     /// The peer's address, never in IPv4-mapped form.
     pub fn remote(&self) -> SocketAddr {
         canonical(self.0.connection.remote_address())
-    }
-
-    /// The smoothed round-trip time.
-    pub fn rtt(&self) -> Duration {
-        self.0.connection.rtt()
     }
 
     /// Queues a message that may be lost. False if the link is closed or it does not fit a packet.

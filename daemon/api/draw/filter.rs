@@ -7,8 +7,8 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt};
 use tonic::Status;
 
-use crate::api::convert;
 use crate::api::limits::{MAX_EXCLUDED, MAX_TAGS};
+use crate::quoting::quote;
 
 pub struct Filter {
     pub(super) tags: Tags,
@@ -65,7 +65,7 @@ pub fn has_all(tags: &Tags, wanted: &Tags) -> bool {
 
 pub fn parse_id(text: &str) -> Result<NodeId, Status> {
     text.parse().map_err(|_| {
-        let text = convert::quoted(text);
+        let text = quote(text);
         Status::invalid_argument(format!("{text} is not a node id, which is 64 hex digits"))
     })
 }

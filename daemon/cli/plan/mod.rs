@@ -3,14 +3,13 @@
 mod odds;
 
 use anyhow::Result;
-use clap::error::ErrorKind;
 use peerlot_gossip::Config;
 use peerlot_gossip::costs::{HANDSHAKE_BYTES, HELD_RECORD_BYTES, RECORD_BYTES};
 use peerlot_sampler::{Effort, window_rounds};
 use peerlot_sketch::LastHeard;
 use serde::Serialize;
 
-use super::output;
+use super::{output, wrong_usage};
 use crate::settings::MAX_MEMORY;
 use odds::Population;
 
@@ -20,6 +19,8 @@ const MAX_NODES: u64 = 100_000_000;
 const BASE_RAM_BYTES: u64 = 8 << 20;
 /// A round's probe and its answer, which is all that a quiet cluster held whole sends.
 const PROBE_BYTES: f64 = 300.0;
+/// Passing on one refreshed record, in a packet of its own on each of seven links.
+const REFRESH_BYTES: f64 = 7.0 * 355.0;
 /// The attacker's chance of failing, as in most of the node sampling paper's Table I.
 const ATTACK_RISK: f64 = 0.1;
 
@@ -100,8 +101,9 @@ struct Attack {
 pub fn run(args: &Args) -> Result<()> {
     if args.hostile > args.nodes - 2 {
         let most = args.nodes - 2;
-        let message = format!("--hostile can be at most {most}, which leaves two honest nodes\n");
-        clap::Error::raw(ErrorKind::ValueValidation, message).exit();
+        wrong_usage(&format!(
+            "--hostile can be at most {most}, which leaves two honest nodes"
+        ));
     }
     let plan = Plan::new(args, &Config::default())?;
     if !plan.meets_aim {
@@ -243,8 +245,7 @@ impl Plan {
 fn bytes_per_second(held: u64, holds_everyone: bool, config: &Config) -> f64 {
     let interval = config.interval.as_secs_f64();
     if holds_everyone {
-        let refresh = config.record_lifetime.as_secs_f64() / 3.0;
-        PROBE_BYTES / interval + held as f64 * RECORD_BYTES as f64 / refresh
+        PROBE_BYTES / interval + held as f64 * REFRESH_BYTES / config.refresh_period().as_secs_f64()
     } else {
         let pulled = held.min(config.sampler.batch as u64);
         (PROBE_BYTES + HANDSHAKE_BYTES as f64 + pulled as f64 * RECORD_BYTES as f64) / interval

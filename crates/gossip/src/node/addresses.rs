@@ -1,8 +1,8 @@
 //! Checks of each address of a peer that has several.
 //!
 //! A probe is content with an answer at any one of them, so a member could otherwise have a
-//! bystander's address served beside its own. A peer's addresses are served on its word until one of
-//! them stays silent. From then on, only those where its key has answered this node are served.
+//! bystander's address served beside its own. A peer's addresses are served on its word until one
+//! stays silent, or is withdrawn unchecked. From then on, only those that have answered are served.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -13,72 +13,141 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::Node;
-use super::liveness::Patience;
+use super::timeouts::Patience;
 use crate::ChangeKind;
-use crate::budget::Map;
+use crate::budget::{Bounded, Map};
+use crate::limits::MAX_TRACKED_PEERS;
 use crate::links::Purpose;
+use crate::scope::Reach;
 
 /// Rounds between second looks, each at one address that did answer. A look costs a handshake.
 const SECOND_LOOK_ROUNDS: u64 = 240;
-/// A peer's silent addresses are tried again after up to 2 to the power of this many rounds.
-const MAX_BACKOFF: u32 = 12;
+/// Rounds between the checks of a node that is strained, or in a mass join.
+const BUSY_ROUNDS: u64 = 8;
+/// Rounds that a peer's checks rest after a miss, so that it cannot aim a stream of dials.
+const REST_ROUNDS: u32 = 10;
+/// The wait before a silent address is tried again doubles at most this often.
+const MAX_BACKOFF: u32 = 9;
 
-/// The held peers that have had several addresses.
-pub(super) struct Addresses(Map<NodeId, Checks>);
+pub(super) struct Addresses {
+    /// The held peers that have had several addresses.
+    peers: Map<NodeId, Checks>,
+    /// Peers that were let go before all their addresses had answered.
+    unproven: Bounded<NodeId, ()>,
+}
 
-/// These outlast the peer's records, so that signing new addresses is no escape.
 #[derive(Default)]
 struct Checks {
-    answered: Vec<SocketAddr>,
-    misses: u32,
-    /// When to try an address that has not answered, if there may be one.
-    due: Option<Duration>,
+    /// Those that this node may dial.
+    addresses: Vec<Address>,
+    /// Whether the peer's word is no longer taken. Signing or leaving does not undo it.
+    strict: bool,
+    /// Peers are checked in this order, and not before it.
+    next_turn: Duration,
     /// The address being dialled, and its deadline.
     under_way: Option<(SocketAddr, Duration)>,
+    /// Whether the peer is withheld for want of an address, and has yet to fail a probe.
+    awaits_probe: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Address {
+    at: SocketAddr,
+    answered: bool,
+    misses: u32,
+    due: Duration,
+}
+
+impl Checks {
+    fn find(&mut self, at: SocketAddr) -> Option<&mut Address> {
+        self.addresses.iter_mut().find(|address| address.at == at)
+    }
+
+    fn answered(&self) -> impl Iterator<Item = SocketAddr> {
+        let answered = self.addresses.iter().filter(|address| address.answered);
+        answered.map(|address| address.at)
+    }
+
+    fn serves(&self, at: SocketAddr) -> bool {
+        let served = |address: &Address| address.at == at && (address.answered || !self.strict);
+        self.addresses.iter().any(served)
+    }
+
+    fn is_proven(&self) -> bool {
+        self.addresses.iter().all(|address| address.answered)
+    }
+
+    fn next_due(&self, now: Duration) -> Option<SocketAddr> {
+        let waiting = self.addresses.iter().filter(|address| !address.answered);
+        let first = waiting.min_by_key(|address| address.due)?;
+        (self.under_way.is_none() && first.due.max(self.next_turn) <= now).then_some(first.at)
+    }
 }
 
 impl Addresses {
     pub fn new(seed: u64) -> Self {
-        Self(Map::with_hasher(FixedState::with_seed(seed)))
+        Self {
+            peers: Map::with_hasher(FixedState::with_seed(seed)),
+            unproven: Bounded::new(MAX_TRACKED_PEERS, seed),
+        }
     }
 
     /// Notes a record that entered the memory, or that has other addresses than the one before.
-    pub fn track(&mut self, record: &Record, now: Duration) {
-        if record.addresses().len() > 1 || self.0.contains_key(&record.id()) {
-            let checks = self.0.entry(record.id()).or_default();
-            checks
-                .answered
-                .retain(|address| record.addresses().contains(address));
-            checks.due = Some(checks.due.map_or(now, |due| due.min(now)));
+    pub fn track(&mut self, record: &Record, reach: Reach, now: Duration) {
+        let id = record.id();
+        if record.addresses().len() == 1 && !self.peers.contains_key(&id) {
+            return;
+        }
+        let checks = self.peers.entry(id).or_insert_with(|| Checks {
+            strict: self.unproven.entries.shift_remove(&id).is_some(),
+            next_turn: now,
+            ..Checks::default()
+        });
+        checks.strict |= !checks.is_proven();
+        let before = std::mem::take(&mut checks.addresses);
+        for &at in record.addresses() {
+            if reach.includes(&at) && checks.find(at).is_none() {
+                let known = before.iter().find(|address| address.at == at);
+                checks.addresses.push(known.copied().unwrap_or(Address {
+                    at,
+                    answered: false,
+                    misses: 0,
+                    due: now,
+                }));
+            }
         }
     }
 
-    pub fn forget(&mut self, id: &NodeId) {
-        self.0.swap_remove(id);
+    pub fn forget(&mut self, id: NodeId) {
+        if let Some(checks) = self.peers.swap_remove(&id)
+            && (checks.strict || !checks.is_proven())
+        {
+            self.unproven.push(id, ());
+        }
     }
 
     /// Notes an answer at one of the peer's addresses, and says whether that one was hidden.
-    pub fn note_answer(&mut self, id: &NodeId, address: SocketAddr) -> bool {
-        let Some(checks) = self.0.get_mut(id) else {
+    pub fn note_answer(&mut self, id: &NodeId, at: SocketAddr) -> bool {
+        let Some(checks) = self.peers.get_mut(id) else {
             return false;
         };
-        checks.under_way.take_if(|(dialled, _)| *dialled == address);
-        let is_new = !checks.answered.contains(&address);
-        if is_new {
-            checks.answered.push(address);
+        checks.under_way.take_if(|(dialled, _)| *dialled == at);
+        checks.awaits_probe = false;
+        let was_hidden = !checks.serves(at);
+        if let Some(address) = checks.find(at) {
+            (address.answered, address.misses) = (true, 0);
         }
-        is_new && checks.misses > 0
+        was_hidden && checks.serves(at)
     }
 
-    /// Whether none of the peer's addresses can be served.
-    pub fn hides_all(&self, id: &NodeId) -> bool {
-        self.0
-            .get(id)
-            .is_some_and(|checks| checks.misses > 0 && checks.answered.is_empty())
+    /// Whether this failed probe is the first of a peer that was withheld for want of an address.
+    pub fn note_failed_probe(&mut self, id: &NodeId) -> bool {
+        let checks = self.peers.get_mut(id);
+        checks.is_some_and(|checks| std::mem::take(&mut checks.awaits_probe))
     }
 
     pub fn entries(&self) -> usize {
-        self.0.len()
+        self.peers.len() + self.unproven.entries.len()
     }
 }
 
@@ -86,80 +155,93 @@ impl Node {
     /// The addresses in [`peers`](Self::peers) that should not be served: those in a scope that this
     /// node does not dial, and those where the key has not answered it. Each peer has another.
     pub fn hidden_addresses(&self) -> impl Iterator<Item = (NodeId, SocketAddr)> {
-        self.addresses.0.iter().flat_map(move |(&id, checks)| {
+        self.addresses.peers.iter().flat_map(move |(&id, checks)| {
             let claimed = self.peer(&id).map_or(&[][..], |record| record.addresses());
-            let hidden = claimed.iter().filter(|address| {
-                !self.own.reach.includes(address)
-                    || (checks.misses > 0 && !checks.answered.contains(address))
-            });
-            hidden.map(move |&address| (id, address))
+            // None is left only if this node's own scopes have changed, and probes settle that.
+            let has_another = claimed.iter().any(|&at| checks.serves(at));
+            let hidden = claimed
+                .iter()
+                .filter(move |&&at| has_another && !checks.serves(at));
+            hidden.map(move |&at| (id, at))
         })
+    }
+
+    /// Withholds a peer that has no address left to serve, and says whether it did.
+    pub(super) fn withhold_if_addressless(&mut self, id: NodeId) -> bool {
+        let checks = self.addresses.peers.get(&id);
+        let withheld = checks.is_some_and(|checks| checks.strict && checks.answered().count() == 0)
+            && self.withhold(id);
+        if withheld {
+            self.addresses.peers[&id].awaits_probe = true;
+        }
+        withheld
     }
 
     /// Judges the checks that are overdue, and begins at most one.
     pub(super) fn check_addresses(&mut self) {
-        if self.addresses.0.is_empty() || self.load.is_strained() || self.load.is_rush() {
+        let (now, round) = (self.now.elapsed, self.counters.rounds);
+        let is_busy = self.load.is_strained() || self.load.is_rush();
+        if self.addresses.peers.is_empty() || (is_busy && !round.is_multiple_of(BUSY_ROUNDS)) {
             return;
         }
         self.judge_overdue_checks();
-        let chosen = if self.counters.rounds.is_multiple_of(SECOND_LOOK_ROUNDS) {
+        let chosen = if round.is_multiple_of(SECOND_LOOK_ROUNDS) {
             self.any_answered_address()
         } else {
             self.next_unanswered_address()
         };
-        let deadline = self.now.elapsed + self.allowance(Patience::Routine);
-        if let Some((id, address)) = chosen
-            && self.dial(Purpose::Probe, address, Some(id)).is_some()
-        {
-            self.addresses.0[&id].under_way = Some((address, deadline));
+        let Some((id, at)) = chosen else { return };
+        let deadline = now + self.allowance(Patience::Routine);
+        self.addresses.peers[&id].next_turn = now;
+        // A probe tries every address, so a peer is not withheld just because its first is silent.
+        if self.addresses.peers[&id].answered().count() == 0 {
+            self.probe(id, Patience::Routine, Purpose::Probe);
+        } else if self.dial(Purpose::Probe, at, Some(id)).is_some() {
+            self.addresses.peers[&id].under_way = Some((at, deadline));
         }
     }
 
     fn judge_overdue_checks(&mut self) {
-        let now = self.now.elapsed;
+        let (now, rest) = (self.now.elapsed, self.config.interval * REST_ROUNDS);
         let mut narrowed = Vec::new();
-        for (&id, checks) in &mut self.addresses.0 {
-            let Some((silent, _)) = checks.under_way.take_if(|(_, deadline)| *deadline <= now)
-            else {
+        for (&id, checks) in &mut self.addresses.peers {
+            let Some((at, _)) = checks.under_way.take_if(|(_, deadline)| *deadline <= now) else {
                 continue;
             };
-            if checks.misses == 0 || checks.answered.contains(&silent) {
+            if !checks.strict || checks.serves(at) {
                 narrowed.push(id);
             }
-            checks.answered.retain(|&address| address != silent);
-            checks.due = Some(now + self.config.interval * (1 << checks.misses.min(MAX_BACKOFF)));
-            checks.misses = checks.misses.saturating_add(1);
+            (checks.strict, checks.next_turn) = (true, now + rest);
+            if let Some(address) = checks.find(at) {
+                address.answered = false;
+                address.due = now + rest * (1 << address.misses);
+                address.misses = (address.misses + 1).min(MAX_BACKOFF);
+            }
         }
         for id in narrowed {
-            if self.addresses.hides_all(&id) {
-                self.withhold(id);
-                self.probe(id, Patience::Routine, Purpose::Probe);
-            } else if let Some(record) = self.peer(&id).cloned() {
+            if !self.withhold_if_addressless(id)
+                && let Some(record) = self.peer(&id).cloned()
+            {
                 self.changed(ChangeKind::Updated, record);
             }
         }
     }
 
-    /// Addresses that are being served unchecked come before those that are hidden already.
-    fn next_unanswered_address(&mut self) -> Option<(NodeId, SocketAddr)> {
-        loop {
-            let (&id, checks) = (self.addresses.0.iter())
-                .filter(|(_, checks)| checks.under_way.is_none())
-                .filter(|(_, checks)| checks.due.is_some_and(|due| due <= self.now.elapsed))
-                .min_by_key(|(_, checks)| (checks.misses > 0, checks.due))?;
-            let mut unanswered = self.dialable(self.held_record(&id)?);
-            unanswered.retain(|address| !checks.answered.contains(address));
-            match (checks.misses as usize).checked_rem(unanswered.len()) {
-                Some(turn) => return Some((id, unanswered[turn])),
-                None => self.addresses.0[&id].due = None,
-            }
-        }
+    /// Withheld peers are left to their retries, which are rationed.
+    fn next_unanswered_address(&self) -> Option<(NodeId, SocketAddr)> {
+        let due = self.addresses.peers.iter().filter_map(|(&id, checks)| {
+            let at = checks.next_due(self.now.elapsed)?;
+            self.peer(&id).map(|_| (checks.next_turn, id, at))
+        });
+        due.min().map(|(_, id, at)| (id, at))
     }
 
+    /// A peer's only working address is left to its probes.
     fn any_answered_address(&mut self) -> Option<(NodeId, SocketAddr)> {
-        let position = self.rng.random_range(0..self.addresses.0.len());
-        let (&id, checks) = self.addresses.0.get_index(position)?;
-        let &address = checks.answered.choose(&mut self.rng)?;
-        checks.under_way.is_none().then_some((id, address))
+        let position = self.rng.random_range(0..self.addresses.peers.len());
+        let (&id, checks) = self.addresses.peers.get_index(position)?;
+        let answered: Vec<_> = checks.answered().collect();
+        let &at = answered.choose(&mut self.rng)?;
+        (answered.len() > 1 && checks.under_way.is_none()).then_some((id, at))
     }
 }

@@ -13,9 +13,9 @@ use rand::seq::{SliceRandom, index};
 
 use super::Node;
 use super::linking::GOSSIP_LINKS;
-use super::liveness::Patience;
 use super::members::{Arrival, Fate};
 use super::news::fit_in_message;
+use super::timeouts::Patience;
 use crate::limits::{MAX_INBOUND_LINKS, MAX_ITEMS};
 use crate::links::{Link, Purpose, Request};
 use crate::{Effect, Farewell, LinkId, Message, Refusal};

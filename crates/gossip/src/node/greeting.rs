@@ -29,6 +29,7 @@ impl Node {
         record: Arc<Record>,
         instance: u64,
     ) {
+        let from_newcomer = self.is_newcomer(&record);
         let Some(entry) = self.links.get_mut(link) else {
             return;
         };
@@ -43,6 +44,7 @@ impl Node {
             return;
         }
         entry.greeting = Some(record.clone());
+        entry.from_newcomer = from_newcomer;
         let (purpose, remote, vouches) = (entry.purpose, entry.remote, entry.vouches_for(&record));
         if purpose == Purpose::Probe && entry.request.is_none() {
             entry.deadline = None;

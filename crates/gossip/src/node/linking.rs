@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use peerlot_identity::{Certificate, NodeId, Record};
 
 use super::Node;
-use super::liveness::Patience;
+use super::timeouts::Patience;
 use crate::limits::{MAX_INBOUND_LINKS, MAX_INBOUND_LINKS_PER_PEER, MAX_OUTBOUND_LINKS};
 use crate::links::{Link, Purpose};
 use crate::{Effect, Farewell, LinkId, Message, Now, Refusal};
@@ -155,7 +155,7 @@ impl Node {
             link.deadline
                 .is_some_and(|deadline| deadline <= now.elapsed)
         });
-        let expired = |certificate: &Certificate| certificate.not_after() < now.unix;
+        let expired = |certificate: &Certificate| certificate.not_after() <= now.unix;
         let outdated = |link: &Link| link.certificate.as_ref().is_some_and(expired);
         // A link can outlast the certificate that it began with, though its peer has renewed in time.
         let renewed = self.links.select(|link| {

@@ -4,8 +4,8 @@
 //! node has exactly one watcher, over a link that stays open. A failed probe withholds the peer at
 //! once and tells the others, who then probe for themselves.
 //!
-//! That costs handshakes, which in an overloaded cluster would make more probes fail. So every sign
-//! of slowness stretches the timeout, and retries that go unanswered are rationed.
+//! That costs handshakes, which in an overloaded cluster would make more probes fail. So retries
+//! that go unanswered are rationed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,6 +15,7 @@ use rand::seq::SliceRandom;
 
 use super::Node;
 use super::reports::Doubt;
+use super::timeouts::Patience;
 use crate::budget::{Budget, Rate};
 use crate::links::Purpose;
 use crate::{ChangeKind, Farewell, LinkId, Message, Report};
@@ -27,31 +28,12 @@ const DIALS_PER_PROBE: usize = 2;
 const PINGS_PER_TIMEOUT: u32 = 12;
 /// Timeouts for which a withheld peer is retried before it is dropped.
 const TIMEOUTS_UNTIL_FAILED: u32 = 15;
-/// The timeout is at least this many times the slowest recent answer.
-const SLOWEST_ANSWER_MARGIN: u32 = 4;
-/// The most that slow answers, which a liar can give, may stretch the timeout.
-const MAX_STRETCH: u32 = 8;
-/// Times that a ping waits for a processor: to be sent, read, answered, and to have its answer read.
-const WAITS_PER_ANSWER: u32 = 4;
 /// Random peers probed after a failure. Where most are gone, as in a partition, this snowballs.
 const PROBES_AFTER_FAILURE: usize = 2;
-
-/// How long a probe may take.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Patience {
-    /// One timeout: there is an open link to ping on, or someone else found the peer silent.
-    Urgent,
-    /// Three timeouts, which is enough for a handshake over a lossy path.
-    Routine,
-}
 
 #[derive(Default)]
 pub(super) struct Liveness {
     probes: BTreeMap<NodeId, Probe>,
-    /// A decaying maximum of the time that pings took to be answered.
-    slowest_answer: Duration,
-    /// A rising minimum of the same, which lost pings do not inflate.
-    quickest_answer: Duration,
     /// For dials to peers that have already failed a probe.
     retries: Budget,
 }
@@ -75,11 +57,6 @@ impl Liveness {
             .min()
     }
 
-    fn note_answer_time(&mut self, taken: Duration) {
-        self.slowest_answer = (self.slowest_answer * 7 / 8).max(taken);
-        self.quickest_answer = (self.quickest_answer + taken / 8).min(taken);
-    }
-
     pub fn cancel(&mut self, id: &NodeId) {
         self.probes.remove(id);
     }
@@ -100,17 +77,6 @@ impl Node {
         self.liveness.probes.len() < self.load.affordable(MAX_PROBES * 3 / 4)
     }
 
-    pub(super) fn allowance(&self, patience: Patience) -> Duration {
-        let least = self.config.probe_timeout;
-        let timeout = (self.liveness.slowest_answer * SLOWEST_ANSWER_MARGIN)
-            .clamp(least, least * MAX_STRETCH);
-        if patience == Patience::Urgent {
-            timeout
-        } else {
-            timeout * 3
-        }
-    }
-
     fn retry_rate(&self) -> Rate {
         Rate {
             every: self.config.probe_timeout,
@@ -129,12 +95,6 @@ impl Node {
         let rate = self.retry_rate();
         self.liveness.retries.refund(rate);
         self.liveness.retries.refund(rate);
-    }
-
-    /// Lets something slow, other than a ping, stretch the timeout.
-    pub(super) fn note_slowness(&mut self, taken: Duration) {
-        let longest = self.config.probe_timeout * MAX_STRETCH / SLOWEST_ANSWER_MARGIN;
-        self.liveness.slowest_answer = self.liveness.slowest_answer.max(taken.min(longest));
     }
 
     pub(super) fn watch_successor(&mut self) {
@@ -277,29 +237,6 @@ impl Node {
         }
     }
 
-    /// A node that waits for the processor must expect as much of its peers, which may share it.
-    pub(super) fn weigh_own_lateness(&mut self, lateness: Duration) {
-        self.load.begin_round();
-        self.expect_answers_in(lateness * WAITS_PER_ANSWER);
-    }
-
-    /// A seed's pace is all that a newcomer knows of how quickly its peers will answer.
-    pub(super) fn weigh_seed(&mut self, link: LinkId, round_trips: u32) {
-        if let Some(seed) = self.links.get(link)
-            && seed.purpose == Purpose::Join
-            && self.members.live_count() <= 1
-        {
-            self.expect_answers_in((self.now.elapsed - seed.opened) / round_trips);
-        }
-    }
-
-    fn expect_answers_in(&mut self, time: Duration) {
-        if time > self.config.probe_timeout / SLOWEST_ANSWER_MARGIN {
-            self.load.note_strain();
-            self.note_slowness(time);
-        }
-    }
-
     pub(super) fn advance_probes(&mut self) {
         let now = self.now.elapsed;
         let due = self
@@ -337,7 +274,7 @@ impl Node {
         };
         let retry = span / PINGS_PER_TIMEOUT;
         // The first ping gets a round trip to itself, so a slow path does not double the traffic.
-        let first_wait = (self.liveness.quickest_answer * 2).clamp(retry, timeout / 3);
+        let first_wait = (self.timeouts.quickest_answer * 2).clamp(retry, timeout / 3);
         probe.next_step = now
             + if probe.began == now {
                 first_wait
@@ -374,12 +311,9 @@ impl Node {
             return;
         };
         let Some(id) = entry.peer else { return };
-        let Some(held) = self
-            .members
-            .sampler
-            .get_mut(&id)
-            .filter(|held| entry.vouches_for(&held.record))
-        else {
+        let Some(held) = self.members.sampler.get_mut(&id).filter(|held| {
+            entry.vouches_for(&held.record) && self.own.reach.includes(&entry.remote)
+        }) else {
             return;
         };
         held.answered_at = Some(self.now.elapsed);
@@ -399,11 +333,11 @@ impl Node {
         if let Some(probe) = self.liveness.probes.remove(&id) {
             self.counters.probes_answered += 1;
             if probe.dials == 0 {
-                self.liveness
+                self.timeouts
                     .note_answer_time(self.now.elapsed - probe.began);
             } else if probe.dials == 1 {
                 // A handshake is more work than a ping.
-                self.liveness
+                self.timeouts
                     .note_answer_time((self.now.elapsed - probe.began) / 2);
             } else {
                 self.close_where(Farewell::Done, |link| {
@@ -424,7 +358,7 @@ impl Node {
         self.close_where(Farewell::TimedOut, |link| {
             link.vouches_for(&record) || (link.peer == Some(id) && !link.is_up())
         });
-        if self.withhold(id) {
+        if self.addresses.note_failed_probe(&id) || self.withhold(id) {
             self.spread_report(
                 Report {
                     subject: id,

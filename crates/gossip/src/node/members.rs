@@ -277,12 +277,14 @@ impl Node {
         }
         self.members.earliest_expiry = self.members.earliest_expiry.min(record.expires());
         self.joining.forget(&record.id());
-        self.addresses.track(record, self.now.elapsed);
+        self.addresses
+            .track(record, self.own.reach, self.now.elapsed);
         // One that has just signed is hardly dead, and all who admit it would dial it at once.
         if !self.is_just_signed(record) {
             self.exchange.note_admission(record.id());
         }
         self.changed(ChangeKind::Added, record.clone());
+        self.withhold_if_addressless(record.id());
     }
 
     pub(super) fn is_just_signed(&self, record: &Record) -> bool {
@@ -299,10 +301,9 @@ impl Node {
         held.proven &= !moved;
         self.members.earliest_expiry = self.members.earliest_expiry.min(record.expires());
         if moved {
-            self.addresses.track(record, self.now.elapsed);
-            if self.addresses.hides_all(&record.id()) {
-                self.withhold(record.id());
-            }
+            self.addresses
+                .track(record, self.own.reach, self.now.elapsed);
+            self.withhold_if_addressless(record.id());
         }
         let withheld = self.peer(&record.id()).is_none();
         if withheld || moved {
@@ -338,7 +339,7 @@ impl Node {
     fn released(&mut self, held: Held, kind: ChangeKind) {
         self.members.withheld -= usize::from(held.withheld_since.is_some());
         self.liveness.cancel(&held.record.id());
-        self.addresses.forget(&held.record.id());
+        self.addresses.forget(held.record.id());
         self.changed(kind, held.record);
     }
 

@@ -11,6 +11,7 @@ mod members;
 mod news;
 mod own;
 mod reports;
+mod timeouts;
 mod trust;
 
 use std::collections::VecDeque;
@@ -63,6 +64,7 @@ pub struct Node {
     callers: greeting::Callers,
     exchange: exchange::Exchange,
     liveness: liveness::Liveness,
+    timeouts: timeouts::Timeouts,
     load: load::Load,
     reports: reports::Reports,
     news: news::Outbox,
@@ -94,6 +96,7 @@ impl Node {
             callers: greeting::Callers::default(),
             exchange: exchange::Exchange::default(),
             liveness: liveness::Liveness::default(),
+            timeouts: timeouts::Timeouts::default(),
             load: load::Load::default(),
             reports: reports::Reports::new(rng.next_u64()),
             news: news::Outbox::new(config.interval, rng.next_u64()),

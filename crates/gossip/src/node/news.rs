@@ -11,7 +11,8 @@ use peerlot_identity::{NodeId, Record, Revocation};
 use super::Node;
 use super::members::{Arrival, Fate};
 use crate::budget::{Bounded, Budget, Rate};
-use crate::limits::{MAX_ITEMS, MAX_RECORD_BYTES, MAX_TRACKED_PEERS};
+use crate::limits::{MAX_ITEMS, MAX_RECORD_BYTES_PER_MESSAGE, MAX_TRACKED_PEERS};
+use crate::links::Link;
 use crate::{LinkId, Message, Refusal, Report};
 
 /// Items remembered so as to be carried only once: minutes' worth, where a flood takes a round.
@@ -106,7 +107,7 @@ pub(super) fn fit_in_message(records: &[Arc<Record>]) -> usize {
     let mut bytes = 0;
     let fitting = records.iter().take(MAX_ITEMS).take_while(|record| {
         bytes += record.bytes().len();
-        bytes <= MAX_RECORD_BYTES
+        bytes <= MAX_RECORD_BYTES_PER_MESSAGE
     });
     fitting.count()
 }
@@ -147,7 +148,10 @@ impl Node {
         {
             return;
         }
-        let is_newcomer = carried && self.is_newcomer(&record);
+        let greeted_with =
+            |link: &Link| link.from_newcomer && link.greeting.as_ref() == Some(&record);
+        let is_newcomer = carried
+            && (self.is_newcomer(&record) || self.links.get(came_by).is_some_and(greeted_with));
         let news = &mut self.news;
         let carrying = if record.has_left() {
             &mut news.carried_leaves
@@ -177,7 +181,7 @@ impl Node {
     }
 
     /// A liar passes for a newcomer only after a long silence, and a dead node never does.
-    fn is_newcomer(&self, record: &Record) -> bool {
+    pub(super) fn is_newcomer(&self, record: &Record) -> bool {
         self.is_just_signed(record) && !self.members.sampler.has_heard(&record.id())
     }
 

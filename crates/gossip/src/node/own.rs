@@ -43,7 +43,7 @@ impl Own {
             instance: rng.next_u64(),
             reach: Reach::of(&profile.addresses),
             // Nodes that start together spread their refreshes evenly from the first second.
-            refresh_at: now.unix + rng.random_range(0..=refresh_period(config)),
+            refresh_at: now.unix + rng.random_range(0..=config.refresh_period().as_secs()),
             rival: None,
             clone_at: None,
             next_clone_check: Duration::ZERO,
@@ -51,10 +51,6 @@ impl Own {
             profile,
         })
     }
-}
-
-fn refresh_period(config: &Config) -> u64 {
-    config.record_lifetime.as_secs() / 3
 }
 
 fn sign(
@@ -137,7 +133,7 @@ impl Node {
             self.examine(&rival);
         }
         let clock_stepped =
-            self.own.record.issued() > self.now.unix + refresh_period(&self.config) / 4;
+            self.own.record.issued() > self.now.unix + self.config.refresh_period().as_secs() / 4;
         // The clone that is behind keeps quiet, or the two would outbid each other for ever.
         if (self.now.unix >= self.own.refresh_at || clock_stepped) && self.own.rival.is_none() {
             // In a large cluster, pulls carry a mere refresh around long before the old one expires.
@@ -230,7 +226,7 @@ impl Node {
         own.rival = None;
         own.reach = Reach::of(&profile.addresses);
         own.profile = profile;
-        own.refresh_at = self.now.unix + refresh_period(&self.config);
+        own.refresh_at = self.now.unix + self.config.refresh_period().as_secs();
         self.members.note_change();
         self.notify(Notice::Signed);
         Ok(())

@@ -8,7 +8,6 @@ use clap::ValueEnum;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 pub use roster::{Member, Roster};
-use serde::Serialize;
 
 /// The round in which sleepers wake.
 pub const WAKE_ROUND: u32 = 500;
@@ -19,8 +18,7 @@ pub const CALLS_PER_ROUND: usize = 10;
 /// Records that the oracle signs in a round: twice as many as a node carries.
 const SIGNINGS_PER_ROUND: u32 = 4;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Attack {
     /// Answer like honest nodes, and make no extra calls
     None,

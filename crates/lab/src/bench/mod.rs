@@ -1,7 +1,6 @@
 //! Benchmarks of real daemons. Each figure is measured beside its yardstick, in the same run.
 
 mod api;
-mod meter;
 mod serf;
 
 use anyhow::Result;

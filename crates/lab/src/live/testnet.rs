@@ -14,6 +14,7 @@ use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep};
 
 use super::member::Issuer;
+use crate::{meter, program};
 
 /// Enough for dozens of daemons on a busy machine.
 const START_LIMIT: Duration = Duration::from_secs(120);
@@ -44,7 +45,7 @@ impl Testnet {
     pub async fn start(peerlot: &Path, nodes: usize, variables: &[(&str, String)]) -> Result<Self> {
         let dir = tempfile::tempdir()?;
         let (root, log) = (dir.path().join("net"), dir.path().join("log"));
-        let child = process::Command::new(peerlot)
+        let child = program::command(peerlot)
             .args([
                 "tethered",
                 &process::id().to_string(),
@@ -91,17 +92,6 @@ impl Testnet {
 
     /// The first daemon's resident memory in MiB: now, and at its highest so far.
     pub fn resident_mib(&self) -> Result<(f64, f64)> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.first_pid))?;
-        let field = |name: &str| {
-            let kib = status.lines().find_map(|line| {
-                line.strip_prefix(name)?
-                    .split_whitespace()
-                    .next()?
-                    .parse::<f64>()
-                    .ok()
-            });
-            kib.map(|kib| kib / 1024.0).context("the daemon has exited")
-        };
-        Ok((field("VmRSS:")?, field("VmHWM:")?))
+        meter::resident_and_peak_mib(self.first_pid)
     }
 }

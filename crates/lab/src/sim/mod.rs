@@ -1,21 +1,24 @@
 //! The seeded simulator: `peerlot-lab sim`.
 //!
 //! [`world`] runs the daemon's own gossip crate over a simulated network; the rivals have models of
-//! their own. [`run`] plays one scenario on either and measures both in the same way.
+//! their own. [`run`] plays one scenario on either, and [`tally`]
+//! measures both in the same way.
 
 pub mod growth;
 mod liar;
 mod network;
 mod run;
 mod scenario;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod world;
 
 use anyhow::Result;
 pub use network::packet_bytes;
-pub use run::{Cluster, Outcome, Served, simulate};
+pub use run::{Cluster, simulate};
 pub use scenario::{Sampler, Scenario};
+pub use tally::{Outcome, Served};
 pub use world::{World, owner};
 
 #[derive(clap::Args)]

@@ -4,12 +4,10 @@ use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
 use peerlot_gossip::Config;
 use peerlot_sampler::{SamplerConfig, Strategy};
-use serde::Serialize;
 
 use crate::attack::{Attack, Member, WAKE_ROUND};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Sampler {
     /// The daemon's default
     Default,

@@ -17,7 +17,8 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
 
-use super::{median, meter, quantile};
+use super::{median, quantile};
+use crate::meter;
 use crate::program::{Binary, Running, command, output};
 use calls::{Call, Caller};
 use feeder::{CHANGES_PER_SECOND, Feeder};

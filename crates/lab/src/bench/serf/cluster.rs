@@ -16,7 +16,8 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 
 use super::system::{Event, Installation, System};
-use crate::bench::{median, meter};
+use crate::bench::median;
+use crate::meter;
 use crate::program::Running;
 
 /// Serf mends a lost join by a full exchange, which comes every two minutes at 200 nodes.

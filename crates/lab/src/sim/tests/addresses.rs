@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use peerlot_gossip::Remembered;
+
 use super::super::network::address_of;
 use super::super::world::World;
 use super::{Cluster, WHOLE, cluster};
@@ -61,9 +63,9 @@ fn a_bystanders_address_beside_ones_own_is_not_served_for_long() {
         world.advertise(&[bystander, address_of(CLAIMANT)]);
         let only_its_own = |world: &World| world.served_addresses() == [[address_of(CLAIMANT)]; 11];
         world.run(0.5);
-        world.expect_within(8.0, only_its_own);
+        world.expect_within(10.0, only_its_own);
         world.expect_throughout(300, only_its_own);
-        assert_eq!(world.holders(6).count(), 11);
+        assert_eq!(world.withholdings, 0);
     }
 }
 
@@ -82,14 +84,34 @@ fn signing_new_addresses_does_not_bring_a_bystanders_back() {
 }
 
 #[test]
+fn a_bystander_cannot_hide_behind_many_addresses_or_a_return() {
+    for leaves in [false, true] {
+        let mut world = cluster(12, WHOLE);
+        for step in 1..12 {
+            if leaves {
+                world.act(CLAIMANT, |node, now| node.leave(now));
+                world.run(0.5);
+                world.kill(CLAIMANT);
+                world.boot(CLAIMANT, Remembered::default());
+            }
+            let own = (0..7).map(|port| address(CLAIMANT, step * 7 + port));
+            world.advertise(&Vec::from_iter(own.chain([address_of(6)])));
+            world.run(2.0);
+            world.expect_throughout(4, |world| {
+                let served = world.served_addresses().concat();
+                step < 3 || !served.contains(&address_of(6))
+            });
+        }
+    }
+}
+
+#[test]
 fn a_hidden_address_is_served_again_once_it_answers() {
     let mut world = cluster(12, WHOLE);
     let both = [address_of(CLAIMANT), address(CLAIMANT, 1)];
-    world.host(CLAIMANT).firewalled = true;
-    world.advertise(&both);
+    world.advertise(&[both[0], address_of(12)]);
     world.run(10.0);
-    assert!(world.served_addresses().iter().all(|it| it == &both[..1]));
-    world.host(CLAIMANT).firewalled = false;
+    world.advertise(&both);
     world.expect_within(30.0, |world| world.served_addresses() == [both; 11]);
 }
 

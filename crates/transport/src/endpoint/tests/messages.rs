@@ -1,7 +1,9 @@
 use bytes::Bytes;
 
 use super::*;
-use crate::MAX_DATAGRAM_BYTES;
+
+/// One packet, less the longest headers.
+const MAX_DATAGRAM_BYTES: usize = 1150;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

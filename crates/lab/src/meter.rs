@@ -33,6 +33,14 @@ pub fn resident_mib(pid: u32) -> Result<[f64; 2]> {
     Ok(sizes.context("no sizes in /proc/PID/smaps_rollup")?.into())
 }
 
+/// Resident memory in MiB: now, and at its highest so far.
+pub fn resident_and_peak_mib(pid: i32) -> Result<(f64, f64)> {
+    let status = read(&format!("/proc/{pid}/status"))?;
+    let mib = |label| Some(number_after(&status, label, 0)? as f64 / 1024.0);
+    let sizes = mib("VmRSS:").zip(mib("VmHWM:"));
+    sizes.context("the process has exited")
+}
+
 /// Bytes sent on this namespace's loopback, IP headers included.
 pub fn loopback_bytes() -> Result<u64> {
     number_after(&read("/proc/self/net/dev")?, "lo:", 8).context("no loopback in /proc/net/dev")
