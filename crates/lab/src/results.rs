@@ -1,16 +1,18 @@
 //! `peerlot-lab results`: the tables and plots of docs/results.md.
 //!
-//! A run is named by its `sim` flags and seed, and kept in a cache folder, so the work can be
-//! interrupted and resumed.
+//! Finished runs are kept in a [`ledger`], so the work can be interrupted and resumed.
 
-use std::fs;
+mod ledger;
+
 use std::path::PathBuf;
+use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Parser;
 
 use crate::plot::{self, Axis, Panel};
 use crate::sim::{Outcome, Scenario, simulate};
+use ledger::Ledger;
 
 const SHARES: [f64; 4] = [0.1, 0.2, 0.3, 0.4];
 /// Each row's name, and its flags.
@@ -29,6 +31,18 @@ const ATTACKS: [(&str, &str); 12] = [
     ("oracle with churn", "oracle --churn 0.01"),
 ];
 const TURNOVERS: [f64; 4] = [0.1, 0.3, 0.6, 1.2];
+/// Each row's name, sampler and flags.
+const UNDEFENDED: [(&str, &str, &str); 5] = [
+    ("`none`", "none", "flood"),
+    ("`paper`, 10 × 5", "paper", "flood --width 10 --depth 5"),
+    ("`paper`, 100 × 5", "paper", "flood"),
+    ("`paper`, 250 × 10", "paper", "flood --width 250 --depth 10"),
+    (
+        "`paper`, 1,000 × 4",
+        "paper",
+        "flood --width 1000 --depth 4",
+    ),
+];
 const LARGE: [(&str, &str); 2] = [
     (
         "memory 1,024, f = 0.2",
@@ -45,10 +59,10 @@ pub struct Args {
     /// Seeds for each figure, counting up from --seed. The 10,000-node runs take one
     #[arg(long, default_value_t = 5)]
     seeds: u64,
-    /// Where finished runs are kept. Empty it when the code changes
-    #[arg(long, value_name = "DIR", default_value = "target/results")]
-    cache: PathBuf,
-    /// Run nothing, and show what the cache has
+    /// The file of finished runs. Delete it when the sampler or the protocol changes
+    #[arg(long, value_name = "FILE", default_value = "docs/runs.jsonl")]
+    runs: PathBuf,
+    /// Run nothing, and show what that file has
     #[arg(long)]
     cached: bool,
     /// Where to write the plots
@@ -59,6 +73,7 @@ pub struct Args {
 struct Runs<'a> {
     args: &'a Args,
     first_seed: u64,
+    ledger: Ledger,
 }
 
 /// One scenario's outcomes, a seed each.
@@ -94,30 +109,32 @@ impl Outcomes {
 }
 
 impl Runs<'_> {
+    /// Runs the seeds that the ledger lacks, side by side.
     fn get(&self, flags: &str, seeds: u64) -> Result<Outcomes> {
-        let mut outcomes = Vec::new();
-        for seed in (self.first_seed..).take(seeds as usize) {
-            let name = format!("{flags} --seed {seed}.json")
-                .replace("--", "")
-                .replace(' ', "_");
-            let path = self.args.cache.join(name);
-            if let Ok(text) = fs::read_to_string(&path) {
-                outcomes.push(
-                    serde_json::from_str(&text)
-                        .with_context(|| format!("cannot read {}", path.display()))?,
-                );
-            } else if !self.args.cached {
-                eprintln!("sim {flags} --seed {seed}");
-                let scenario = Scenario::parse_from(["sim"].into_iter().chain(flags.split(' ')));
-                let progress = crate::progress::bar(scenario.rounds().into(), "rounds");
-                let outcome = simulate(&scenario, seed, &progress);
-                progress.finish_and_clear();
-                fs::create_dir_all(&self.args.cache)?;
-                fs::write(&path, serde_json::to_string(&outcome)?)?;
-                outcomes.push(outcome);
-            }
+        let seeds = self.first_seed..self.first_seed.saturating_add(seeds);
+        let is_missing = |&seed: &u64| !self.args.cached && self.ledger.get(flags, seed).is_none();
+        let missing: Vec<_> = seeds.clone().filter(is_missing).collect();
+        let scenario = Scenario::parse_from(["sim"].into_iter().chain(flags.split(' ')));
+        for batch in missing.chunks(thread::available_parallelism()?.get()) {
+            eprintln!("sim {flags}, seeds {batch:?}");
+            let rounds = u64::from(scenario.rounds()) * batch.len() as u64;
+            let progress = crate::progress::bar(rounds, "rounds");
+            let run = |seed| {
+                let mut outcome = simulate(&scenario, seed, &progress);
+                if seed != self.first_seed || !has_curve(flags) {
+                    outcome.shares.clear();
+                }
+                self.ledger.add(flags, seed, outcome)
+            };
+            thread::scope(|scope| {
+                let runs = Vec::from_iter(batch.iter().map(|&seed| scope.spawn(move || run(seed))));
+                runs.into_iter()
+                    .try_for_each(|run| run.join().expect("a simulation does not panic"))
+            })?;
+            progress.finish_and_clear();
         }
-        Ok(Outcomes(outcomes))
+        let outcomes = seeds.filter_map(|seed| self.ledger.get(flags, seed));
+        Ok(Outcomes(outcomes.collect()))
     }
 
     fn of(&self, sampler: &str, share: f64, attack: &str) -> Result<Outcomes> {
@@ -135,6 +152,12 @@ impl Runs<'_> {
         };
         self.of(sampler, 0.3, &format!("flood{flag}"))
     }
+}
+
+/// Whether a plot or a table needs this run's share in every round.
+fn has_curve(flags: &str) -> bool {
+    let is_plotted = |attack| flags.ends_with(&format!("--byzantine 0.3 --attack {attack}"));
+    is_plotted("flood") || is_plotted("sleeper") || LARGE.iter().any(|large| large.1 == flags)
 }
 
 fn heading(title: &str, columns: impl IntoIterator<Item = String>) {
@@ -155,10 +178,16 @@ fn row(name: &str, cells: impl IntoIterator<Item = Result<String>>) -> Result<()
 }
 
 pub fn run(args: &Args, first_seed: u64) -> Result<()> {
-    let runs = Runs { args, first_seed };
+    let ledger = Ledger::open(&args.runs)?;
+    let runs = Runs {
+        args,
+        first_seed,
+        ledger,
+    };
     default_tables(&runs)?;
     rival_table(&runs)?;
     turnover_table(&runs)?;
+    undefended_table(&runs)?;
     large_table(&runs)?;
     let panel = |attack: &str| {
         let axes = (
@@ -262,6 +291,19 @@ fn turnover_table(runs: &Runs) -> Result<()> {
             sampler,
             TURNOVERS.map(|turnover| Ok(steady_and_peak(&runs.at_turnover(sampler, turnover)?))),
         )?;
+    }
+    Ok(())
+}
+
+fn undefended_table(runs: &Runs) -> Result<()> {
+    heading(
+        "Flood, f = 0.3",
+        ["`steady` / `peak`", "`turnover`"].map(String::from),
+    );
+    for (name, sampler, attack) in UNDEFENDED {
+        let outcomes = runs.of(sampler, 0.3, attack)?;
+        let turnover = outcomes.cell(|outcome| Some(outcome.turnover));
+        row(name, [steady_and_peak(&outcomes), turnover].map(Ok))?;
     }
     Ok(())
 }

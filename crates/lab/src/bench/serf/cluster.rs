@@ -22,6 +22,8 @@ use crate::program::Running;
 
 /// Serf mends a lost join by a full exchange, which comes every two minutes at 200 nodes.
 const PATIENCE: Duration = Duration::from_secs(300);
+/// Long enough for that, and as long as a start that has swamped the machine is left to go on.
+pub const START_LIMIT: Duration = Duration::from_secs(180);
 const POLL: Duration = Duration::from_millis(20);
 /// Seconds between trials, for the last one's gossip to end. Random, to favour no timer's phase.
 const PAUSE: std::ops::Range<f64> = 2.0..3.0;
@@ -79,7 +81,9 @@ fn follow(system: System, own: usize, log: impl Read, view: &Mutex<View>) {
             Some(Event::Listening) => view.listening = true,
             None => {}
         }
-        view.last_line = line;
+        if !line.trim().is_empty() {
+            view.last_line = line;
+        }
     }
     lock().ended = true;
 }
@@ -91,9 +95,14 @@ pub struct Cluster<'a> {
 }
 
 impl<'a> Cluster<'a> {
-    /// Starts the seed and, once it listens, all the others. Returns the seconds from the seed's
-    /// start until the last node serves every other.
-    pub fn start(installation: &'a Installation, size: usize) -> Result<(Self, f64)> {
+    /// Starts the seed and, once it listens, all the others. After each it waits `gap` for every node
+    /// so far. Returns the seconds from the seed's start until the last node serves every other, or
+    /// nothing if a node exits or that takes over [`START_LIMIT`] from the last launch.
+    pub fn start(
+        installation: &'a Installation,
+        size: usize,
+        gap: Duration,
+    ) -> Result<Option<(Self, f64)>> {
         let mut cluster = Self {
             installation,
             members: BTreeMap::new(),
@@ -104,12 +113,20 @@ impl<'a> Cluster<'a> {
         cluster.wait_until("the seed listens", POLL / 20, |view| view.listening)?;
         for _ in 1..size {
             cluster.add_member()?;
+            thread::sleep(gap * cluster.started as u32);
         }
-        cluster.wait_until_all_know_all()?;
+        // Serf exits if its seed is too busy to answer.
+        let formed = cluster.comes_true(START_LIMIT, POLL, |view| cluster.knows_all(view));
+        if !formed
+            .inspect_err(|exit| eprintln!("{exit}"))
+            .unwrap_or(false)
+        {
+            return Ok(None);
+        }
         let members = cluster.members.values();
         let complete = members.filter_map(|member| member.view().serving.values().max().copied());
         let seconds = (complete.fold(began, Instant::max) - began).as_secs_f64();
-        Ok((cluster, seconds))
+        Ok(Some((cluster, seconds)))
     }
 
     /// Checks through every node's API that the logs have told the truth.
@@ -178,7 +195,7 @@ impl<'a> Cluster<'a> {
         );
         member.process.0.wait()?;
         self.add_member()?;
-        self.wait_until_all_know_all()?;
+        self.wait_until("all know all", POLL, |view| self.knows_all(view))?;
         let seconds = drops.iter().map(|&(at, _)| (at - began).as_secs_f64());
         Ok(median(&Vec::from_iter(seconds)))
     }
@@ -197,24 +214,37 @@ impl<'a> Cluster<'a> {
         Ok(())
     }
 
-    fn wait_until_all_know_all(&self) -> Result<()> {
-        let others = self.members.len() - 1;
-        self.wait_until("all know all", POLL, |view| {
-            let mut served = view.serving.keys();
-            served.len() == others && served.all(|peer| self.members.contains_key(peer))
-        })
+    fn knows_all(&self, view: &View) -> bool {
+        let mut served = view.serving.keys();
+        served.len() == self.members.len() - 1 && served.all(|peer| self.members.contains_key(peer))
     }
 
     fn wait_until(&self, what: &str, poll: Duration, holds: impl Fn(&View) -> bool) -> Result<()> {
-        let deadline = Instant::now() + PATIENCE;
+        ensure!(
+            self.comes_true(PATIENCE, poll, holds)?,
+            "gave up waiting until {what}"
+        );
+        Ok(())
+    }
+
+    /// Whether something holds of every node before `limit` has passed.
+    fn comes_true(
+        &self,
+        limit: Duration,
+        poll: Duration,
+        holds: impl Fn(&View) -> bool,
+    ) -> Result<bool> {
+        let deadline = Instant::now() + limit;
         while !self.members.values().all(|member| holds(&member.view())) {
             for (node, member) in &self.members {
                 let view = member.view();
                 ensure!(!view.ended, "node {node} exited: {}", view.last_line);
             }
-            ensure!(Instant::now() < deadline, "gave up waiting until {what}");
+            if Instant::now() >= deadline {
+                return Ok(false);
+            }
             thread::sleep(poll);
         }
-        Ok(())
+        Ok(true)
     }
 }

@@ -17,9 +17,13 @@ use serde_json::json;
 
 use super::median;
 use crate::program::{Binary, version};
-use cluster::{Departure, Idle};
+use cluster::{Departure, Idle, START_LIMIT};
 use side::{Order, Side};
 use system::System;
+
+/// Between launches, for each node so far, where a cluster did not form when all started at once.
+/// Every Serf node passes each join on a dozen times.
+const GENTLE_GAP: Duration = Duration::from_millis(15);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -53,6 +57,8 @@ struct Figures {
     kill_s: Vec<f64>,
     leave_s: Vec<f64>,
     start_s: Vec<f64>,
+    /// Whether the last of those was given up, and so stands for a longer time.
+    start_given_up: bool,
 }
 
 /// A line of the table: its JSON key, its label, and how to read it off.
@@ -100,17 +106,29 @@ fn compare([ours, theirs]: &mut [Side; 2], size: usize, args: &Args) -> Result<[
     let spare = 2 * trials;
 
     eprintln!("{size} nodes: starting each cluster {trials} times");
+    let start = |side: &mut Side, gap| -> Result<Option<f64>> {
+        side.ask::<()>(Order::Stop)?;
+        side.ask(Order::Start { size, spare, gap })
+    };
+    // A start that fails has swamped the machine for minutes, so it is not repeated.
     let time_starts = |side: &mut Side| -> Result<Vec<f64>> {
-        let restart = |_| {
-            side.ask::<()>(Order::Stop)?;
-            side.ask(Order::Start { size, spare })
-        };
-        (0..trials).map(restart).collect()
+        let starts = (0..trials).map_while(|_| start(side, Duration::ZERO).transpose());
+        starts.collect()
     };
     let our_starts = time_starts(ours)?;
     ours.ask::<()>(Order::Stop)?;
     let their_starts = time_starts(theirs)?;
-    ours.ask::<f64>(Order::Start { size, spare })?;
+    let gap = |starts: &[f64]| {
+        if starts.len() < trials {
+            GENTLE_GAP
+        } else {
+            Duration::ZERO
+        }
+    };
+    if their_starts.len() < trials {
+        start(theirs, GENTLE_GAP)?.context("Serf's cluster does not form, even node by node")?;
+    }
+    start(ours, gap(&our_starts))?.context("peerlot's cluster does not form")?;
     ours.ask::<()>(Order::Confirm)?;
     theirs.ask::<()>(Order::Confirm)?;
 
@@ -125,17 +143,20 @@ fn compare([ours, theirs]: &mut [Side; 2], size: usize, args: &Args) -> Result<[
     let (our_idle, their_idle) = (our_idle?, their_idle?);
 
     eprintln!("{size} nodes: {trials} kills and {trials} leaves in each cluster");
-    let finish = |side: &mut Side, idle, start_s| -> Result<Figures> {
+    let finish = |side: &mut Side, idle, mut start_s: Vec<f64>| -> Result<Figures> {
         let mut lose =
             |how| -> Result<Vec<f64>> { (0..trials).map(|_| side.ask(Order::Lose(how))).collect() };
         let (kill_s, leave_s) = (lose(Departure::Kill)?, lose(Departure::Leave)?);
         side.ask::<()>(Order::Confirm)?;
         side.ask::<()>(Order::Stop)?;
+        let start_given_up = start_s.len() < trials;
+        start_s.extend(start_given_up.then_some(START_LIMIT.as_secs_f64()));
         Ok(Figures {
             idle,
             kill_s,
             leave_s,
             start_s,
+            start_given_up,
         })
     };
     Ok([
@@ -151,6 +172,12 @@ fn print_table(size: u16, [peerlot, serf]: &[String; 2], ours: &Figures, theirs:
         let (ours, theirs) = (read(ours), read(theirs));
         let ratio = ours / theirs;
         println!("{label:<28}{ours:>16.3}{theirs:>16.3}{ratio:>8.2}");
+    }
+    for (name, figures) in [(peerlot, ours), (serf, theirs)] {
+        if figures.start_given_up {
+            let limit = START_LIMIT.as_secs();
+            println!("A cluster of {name} did not form. That start counts as {limit} s.");
+        }
     }
     println!();
 }

@@ -33,8 +33,13 @@ pub struct Args {
 
 #[derive(Serialize, Deserialize)]
 pub enum Order {
-    /// Starts a new cluster, with `spare` more nodes enrolled. Answers with the seconds it took.
-    Start { size: usize, spare: usize },
+    /// Starts a new cluster, with `spare` more nodes enrolled. Answers with the seconds it took,
+    /// or with null if it did not form and was ended.
+    Start {
+        size: usize,
+        spare: usize,
+        gap: Duration,
+    },
     /// Asks every node's API whom it serves.
     Confirm,
     /// Answers with an [`Idle`](super::cluster::Idle).
@@ -108,10 +113,10 @@ pub fn run(args: &Args, seed: u64) -> Result<()> {
     let (rng, mut cluster) = (&mut StdRng::seed_from_u64(seed), None);
     for line in orders(folder.path().to_owned()) {
         let answer = match (serde_json::from_str(&line)?, &mut cluster) {
-            (Order::Start { size, spare }, None) => {
+            (Order::Start { size, spare, gap }, None) => {
                 installation.enrol(size + spare)?;
-                let (started, seconds) = Cluster::start(&installation, size)?;
-                cluster = Some(started);
+                let (started, seconds) = Cluster::start(&installation, size, gap)?.unzip();
+                cluster = started;
                 json!(seconds)
             }
             (Order::Confirm, Some(cluster)) => json!(cluster.confirm()?),
