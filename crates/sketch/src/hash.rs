@@ -7,18 +7,19 @@ use siphasher::sip::SipHasher13;
 
 /// SipHash-1-3 under a secret key.
 #[derive(Clone)]
-pub struct IdHasher(SipHasher13);
+pub struct IdHasher([u64; 2]);
 
 impl IdHasher {
     /// Draws a fresh key.
     pub fn new(rng: &mut impl Rng) -> Self {
-        Self(SipHasher13::new_with_keys(rng.next_u64(), rng.next_u64()))
+        Self([rng.next_u64(), rng.next_u64()])
     }
 
     /// The key of any hashable id.
     #[inline]
     pub fn hash_value(&self, id: &impl Hash) -> u64 {
-        let mut hasher = self.0;
+        // Made afresh, so that the compiler knows it has no bytes buffered.
+        let mut hasher = SipHasher13::new_with_keys(self.0[0], self.0[1]);
         id.hash(&mut hasher);
         hasher.finish()
     }

@@ -63,7 +63,7 @@ impl LastHeard {
 
     /// Notes a sighting, and returns the rounds since the key's last one. A key that the sketch
     /// does not remember counts as last heard when its memory begins.
-    #[inline]
+    #[inline(always)]
     pub fn hear(&mut self, key: u64) -> u64 {
         let last = self
             .current
@@ -143,6 +143,7 @@ impl Generation {
             .map(|offset| self.began + u64::from(offset))
     }
 
+    #[inline(never)]
     fn read(&self, key: u64) -> Option<u64> {
         self.round_of(
             self.places(key)
@@ -157,11 +158,14 @@ impl Generation {
     fn write(&mut self, key: u64, round: u64) -> Option<u64> {
         let stamp = (round - self.began + 1) as u16;
         let mut least = u16::MAX;
-        for place in self.places(key) {
-            let old = std::mem::replace(&mut self.cells[place], stamp);
-            self.occupied += usize::from(old == 0);
+        let mut filled = 0;
+        let (places, cells) = (self.places(key), &mut self.cells[..]);
+        for place in places {
+            let old = std::mem::replace(&mut cells[place], stamp);
+            filled += usize::from(old == 0);
             least = least.min(old);
         }
+        self.occupied += filled;
         self.round_of(least)
     }
 
