@@ -14,6 +14,13 @@ use crate::{Memory, paced, paper};
 /// Covers the error of the population estimate, so that a cluster that just fits is held whole.
 const FIT_SLACK: f64 = 1.1;
 
+/// The distinct ids that the first sketch has room for. While a sketch is growing, the population
+/// looks small and the memory turns over too fast, which favours loud ids. That passes in a few
+/// rounds if the memory is small, but would slant a large one for thousands.
+fn first_guess(memory: usize) -> usize {
+    if memory > 256 { memory * 8 } else { 0 }
+}
+
 /// The rule by which an id enters a full memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -136,7 +143,7 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         Self {
             hasher: IdHasher::new(rng),
             memory: Memory::new(config.memory, rng),
-            last_heard: LastHeard::new(),
+            last_heard: LastHeard::expecting(first_guess(config.memory)),
             counts: printed.then(|| CountMin::new(config.width, config.depth)),
             rate: 0.0,
             departed: HashMap::default(),

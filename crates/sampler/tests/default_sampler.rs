@@ -89,3 +89,24 @@ fn leaving_and_returning_does_not_make_the_population_look_small() {
     }
     assert!(sampler.population().abs_diff(1000) < 40);
 }
+
+#[test]
+fn a_new_node_in_a_large_cluster_keeps_to_its_pace_while_it_learns_the_size() {
+    let rng = &mut StdRng::seed_from_u64(1);
+    let config = SamplerConfig::default();
+    let mut sampler = NodeSampler::new(config.clone(), rng);
+    sampler.presume_more_ids_than_fit();
+    while !sampler.memory().is_full() {
+        sampler.hear_trusted(rng.random_range(0..10_000), || (), rng);
+    }
+    let (rounds, mut admissions) = (300, 0);
+    for _ in 0..rounds {
+        for _ in 0..config.batch {
+            let admission = sampler.hear(rng.random_range(0..10_000), || (), rng);
+            admissions += u32::from(matches!(admission, Admission::Admitted { .. }));
+        }
+        sampler.tick();
+    }
+    let turnover = f64::from(admissions) / f64::from(rounds);
+    assert!(turnover < config.turnover * 1.5, "{turnover}");
+}

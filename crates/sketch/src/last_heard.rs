@@ -44,9 +44,15 @@ impl LastHeard {
 
     /// An empty sketch at round zero.
     pub fn new() -> Self {
+        Self::expecting(0)
+    }
+
+    /// The same, with room for this many distinct keys. Each time a sketch outgrows its room it
+    /// forgets some, and undercounts until it has heard them again.
+    pub fn expecting(distinct: usize) -> Self {
         Self {
             round: 0,
-            current: Generation::new(1, 0, MIN_WIDTH),
+            current: Generation::new(1, 0, Self::width_for(distinct)),
             previous: Generation::new(0, 0, 1),
         }
     }
