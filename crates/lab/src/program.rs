@@ -29,10 +29,11 @@ impl Binary {
         // A workspace's tests have built it already, and are running it.
         if let Some(cargo) = env::var_os("CARGO").filter(|_| !cfg!(test) || !path.exists()) {
             let release = dir.ends_with("release").then_some("--release");
-            Command::new(cargo)
+            let built = Command::new(cargo)
                 .args(["build", "--package", "peerlot"])
                 .args(release)
                 .status()?;
+            ensure!(built.success(), "the daemon does not build");
         }
         ensure!(
             path.exists(),
