@@ -19,7 +19,7 @@ const SAVED_MESSAGES: [&str; 10] = [
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {
-    println!("cargo::rerun-if-changed=peerlot/v1");
+    println!("cargo::rerun-if-changed=peerlot");
 
     // The service imports every other file of the package.
     let mut compiler = protox::Compiler::new(["."])?;
@@ -42,5 +42,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         .btree_map(".")
         .build_transport(false)
         .compile_fds(compiler.file_descriptor_set())?;
+
+    // Only for tests/wire.rs, which holds the daemon's own encoders to these files.
+    let wire = ["gossip", "identity"].map(|name| format!("peerlot/wire/v1/{name}.proto"));
+    tonic_prost_build::configure().compile_fds(protox::compile(wire, ["."])?)?;
     Ok(())
 }
