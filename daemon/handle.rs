@@ -33,7 +33,7 @@ pub struct Handle {
 pub struct Peers {
     pub version: u64,
     pub records: Vec<Arc<Record>>,
-    pub hidden: Arc<Hidden>,
+    pub hidden: Hidden,
 }
 
 /// Addresses in the peers' records that are not served.
@@ -43,7 +43,6 @@ pub type Hidden = BTreeSet<(NodeId, SocketAddr)>;
 pub struct Update {
     pub version: u64,
     pub changes: Vec<Change>,
-    pub hidden: Arc<Hidden>,
 }
 
 /// Facts about the node, published at least once a round.

@@ -32,8 +32,8 @@ pub fn listing<'a>(
         .collect()
 }
 
-pub fn change(change: &peerlot_gossip::Change, hidden: &Hidden) -> Change {
-    let (reason, served) = match change.kind {
+pub fn change(change: &peerlot_gossip::Change) -> Change {
+    let (reason, is_live) = match change.kind {
         ChangeKind::Added => (ChangeReason::Added, true),
         ChangeKind::Updated => (ChangeReason::Updated, true),
         ChangeKind::Recovered => (ChangeReason::Recovered, true),
@@ -45,9 +45,31 @@ pub fn change(change: &peerlot_gossip::Change, hidden: &Hidden) -> Change {
         ChangeKind::Revoked => (ChangeReason::Revoked, false),
         _ => (ChangeReason::Unspecified, false),
     };
+    let record = &change.record;
+    let served = is_live && change.hidden.len() < record.addresses().len();
+    // A peer that is not served is described in its own words, which helps to see what went wrong.
+    let hidden = change.hidden.iter().filter(|_| served);
     Change {
         reason: reason.into(),
-        peer: Some(peer(&change.record, hidden)),
+        peer: Some(peer(record, &hidden.map(|&at| (record.id(), at)).collect())),
         served,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::testing::record;
+
+    #[test]
+    fn a_peer_with_every_address_hidden_is_not_announced_as_served() {
+        let mut added = peerlot_gossip::Change {
+            kind: ChangeKind::Added,
+            record: record(1, &[]),
+            hidden: Vec::new(),
+        };
+        assert!(change(&added).served);
+        added.hidden = added.record.addresses().into();
+        assert!(!change(&added).served);
     }
 }

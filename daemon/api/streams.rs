@@ -78,7 +78,7 @@ pub fn watch(handle: Handle) -> BoxStream<WatchPeersResponse> {
                     Ok(update) if update.version <= version => {}
                     Ok(update) => {
                         for change in &update.changes {
-                            let change = Event::Change(convert::change(change, &update.hidden));
+                            let change = Event::Change(convert::change(change));
                             outlet.send(message(change)).await?;
                         }
                     }

@@ -100,14 +100,17 @@ impl Publisher {
         self.handle.peers.store(Arc::new(Peers {
             version,
             records,
-            hidden: Arc::default(),
+            hidden: Default::default(),
         }));
-        let changes = vec![Change { kind, record }];
-        let _ = self.handle.updates.send(Arc::new(Update {
-            version,
-            changes,
-            hidden: Arc::default(),
-        }));
+        let changes = vec![Change {
+            kind,
+            record,
+            hidden: Vec::new(),
+        }];
+        let _ = self
+            .handle
+            .updates
+            .send(Arc::new(Update { version, changes }));
     }
 
     pub fn stop(&self) {

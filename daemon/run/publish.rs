@@ -12,7 +12,7 @@ use tracing::{debug, info, warn};
 
 use super::Daemon;
 use crate::api;
-use crate::handle::{Command, Handle, Hidden, Peers, Status, Update};
+use crate::handle::{Command, Handle, Peers, Status, Update};
 
 /// Updates that a watcher may fall behind by before it is told that it lagged.
 const UPDATE_BACKLOG: usize = 256;
@@ -121,17 +121,15 @@ impl Daemon {
         let publisher = &mut self.publisher;
         if !publisher.changes.is_empty() {
             let version = publisher.peers.load().version + 1;
-            let hidden = Arc::new(Hidden::from_iter(self.node.hidden_addresses()));
             publisher.peers.store(Arc::new(Peers {
                 version,
                 records: self.node.peers().cloned().collect(),
-                hidden: hidden.clone(),
+                hidden: self.node.hidden_addresses().collect(),
             }));
             // This fails only when nobody is watching.
             let _ = publisher.updates.send(Arc::new(Update {
                 version,
                 changes: std::mem::take(&mut publisher.changes),
-                hidden,
             }));
         }
         let round = self.node.counters().rounds;

@@ -74,6 +74,9 @@ pub struct Change {
     pub kind: ChangeKind,
     /// The peer's latest record.
     pub record: Arc<Record>,
+    /// Those of its addresses that should not be served. If that is all of them, `Unresponsive`
+    /// is the kind of this change or of the peer's next.
+    pub hidden: Vec<SocketAddr>,
 }
 
 /// What happened to a peer.

@@ -6,7 +6,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 /// The scopes of a node's own addresses.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Reach(u8);
 
 const LOOPBACK: u8 = 1;

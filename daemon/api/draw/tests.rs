@@ -10,7 +10,7 @@ use crate::api::testing::{certified_record, record, tags};
 fn snapshot(records: &[Arc<Record>]) -> Arc<Peers> {
     let records = records.to_vec();
     Arc::new(Peers {
-        hidden: Arc::default(),
+        hidden: Default::default(),
         version: 1,
         records,
     })

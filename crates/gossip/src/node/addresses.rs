@@ -1,8 +1,9 @@
-//! Checks of each address of a peer that has several.
+//! Checks of each address of a peer that has several, at once or one after another.
 //!
 //! A probe is content with an answer at any one of them, so a member could otherwise have a
-//! bystander's address served beside its own. A peer's addresses are served on its word until one
-//! stays silent, or is withdrawn unchecked. From then on, only those that have answered are served.
+//! bystander's address served beside its own, or between probes. A peer's addresses are served on
+//! its word until one stays silent, or is withdrawn unchecked. From then on, only those that have
+//! answered are served.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -24,13 +25,15 @@ use crate::scope::Reach;
 const SECOND_LOOK_ROUNDS: u64 = 240;
 /// Rounds between the checks of a node that is strained, or in a mass join.
 const BUSY_ROUNDS: u64 = 8;
+/// All holders hear of a new address at once, so they spread their checks to about this many a round.
+const CHECKERS_PER_ROUND: usize = 64;
 /// Rounds that a peer's checks rest after a miss, so that it cannot aim a stream of dials.
 const REST_ROUNDS: u32 = 10;
 /// The wait before a silent address is tried again doubles at most this often.
 const MAX_BACKOFF: u32 = 9;
 
 pub(super) struct Addresses {
-    /// The held peers that have had several addresses.
+    /// The held peers that have several addresses, have moved, or have left and returned.
     peers: Map<NodeId, Checks>,
     /// Peers that were let go before all their addresses had answered.
     unproven: Bounded<NodeId, ()>,
@@ -59,6 +62,22 @@ struct Address {
 }
 
 impl Checks {
+    /// Takes on the record's addresses, and keeps what is known of those that it had before.
+    fn adopt(&mut self, record: &Record, reach: Reach, due: Duration) {
+        let before = std::mem::take(&mut self.addresses);
+        for &at in record.addresses() {
+            if reach.includes(&at) && self.find(at).is_none() {
+                let known = before.iter().find(|address| address.at == at);
+                self.addresses.push(known.copied().unwrap_or(Address {
+                    at,
+                    answered: false,
+                    misses: 0,
+                    due,
+                }));
+            }
+        }
+    }
+
     fn find(&mut self, at: SocketAddr) -> Option<&mut Address> {
         self.addresses.iter_mut().find(|address| address.at == at)
     }
@@ -71,6 +90,10 @@ impl Checks {
     fn serves(&self, at: SocketAddr) -> bool {
         let served = |address: &Address| address.at == at && (address.answered || !self.strict);
         self.addresses.iter().any(served)
+    }
+
+    fn serves_none(&self) -> bool {
+        !self.addresses.iter().any(|address| self.serves(address.at))
     }
 
     fn is_proven(&self) -> bool {
@@ -92,30 +115,32 @@ impl Addresses {
         }
     }
 
-    /// Notes a record that entered the memory, or that has other addresses than the one before.
-    pub fn track(&mut self, record: &Record, reach: Reach, now: Duration) {
+    /// Notes a peer's new addresses, to be checked from `due` on.
+    fn track(&mut self, record: &Record, reach: Reach, due: Duration) {
         let id = record.id();
-        if record.addresses().len() == 1 && !self.peers.contains_key(&id) {
-            return;
-        }
         let checks = self.peers.entry(id).or_insert_with(|| Checks {
             strict: self.unproven.entries.shift_remove(&id).is_some(),
-            next_turn: now,
+            next_turn: due,
             ..Checks::default()
         });
         checks.strict |= !checks.is_proven();
-        let before = std::mem::take(&mut checks.addresses);
-        for &at in record.addresses() {
-            if reach.includes(&at) && checks.find(at).is_none() {
-                let known = before.iter().find(|address| address.at == at);
-                checks.addresses.push(known.copied().unwrap_or(Address {
-                    at,
-                    answered: false,
-                    misses: 0,
-                    due: now,
-                }));
-            }
-        }
+        checks.adopt(record, reach, due);
+    }
+
+    /// Those of a held record's addresses that are not served.
+    pub fn hidden(&self, record: &Record) -> impl Iterator<Item = SocketAddr> {
+        let checks = self.peers.get(&record.id());
+        let claimed = record.addresses().iter().copied();
+        claimed.filter(move |&at| checks.is_some_and(|checks| !checks.serves(at)))
+    }
+
+    /// How many checks an address has missed; `None` if it has answered, or needs no check.
+    pub fn silence(&self, id: &NodeId, at: SocketAddr) -> Option<u32> {
+        let checks = self.peers.get(id)?;
+        let address = checks.addresses.iter().find(|address| address.at == at);
+        address.map_or(Some(MAX_BACKOFF), |address| {
+            (!address.answered).then_some(address.misses)
+        })
     }
 
     pub fn forget(&mut self, id: NodeId) {
@@ -155,22 +180,49 @@ impl Node {
     /// The addresses in [`peers`](Self::peers) that should not be served: those in a scope that this
     /// node does not dial, and those where the key has not answered it. Each peer has another.
     pub fn hidden_addresses(&self) -> impl Iterator<Item = (NodeId, SocketAddr)> {
-        self.addresses.peers.iter().flat_map(move |(&id, checks)| {
-            let claimed = self.peer(&id).map_or(&[][..], |record| record.addresses());
-            // None is left only if this node's own scopes have changed, and probes settle that.
-            let has_another = claimed.iter().any(|&at| checks.serves(at));
-            let hidden = claimed
-                .iter()
-                .filter(move |&&at| has_another && !checks.serves(at));
-            hidden.map(move |&at| (id, at))
-        })
+        let served = self.addresses.peers.keys().filter_map(|id| self.peer(id));
+        served.flat_map(|record| self.addresses.hidden(record).map(|at| (record.id(), at)))
+    }
+
+    /// Notes a record that entered the memory. A stranger's only address is left to its watcher.
+    pub(super) fn track_admitted(&mut self, record: &Record, has_returned: bool) {
+        if has_returned
+            || record.addresses().len() > 1
+            || self.addresses.unproven.entries.contains_key(&record.id())
+        {
+            self.track_addresses(record);
+        }
+    }
+
+    /// Has the addresses in a held peer's latest record checked.
+    pub(super) fn track_addresses(&mut self, record: &Record) {
+        let spread = (self.members.live_count() / CHECKERS_PER_ROUND) as u32;
+        let due = self.now.elapsed + self.config.interval * self.rng.random_range(0..=spread);
+        self.addresses.track(record, self.own.reach, due);
+    }
+
+    /// Follows a change in the scopes that this node dials.
+    pub(super) fn rescope_addresses(&mut self) {
+        for id in Vec::from_iter(self.addresses.peers.keys().copied()) {
+            if let Some(record) = self.held_record(&id).cloned() {
+                self.addresses.peers[&id].adopt(&record, self.own.reach, self.now.elapsed);
+                self.served_addresses_changed(id);
+            }
+        }
+    }
+
+    fn served_addresses_changed(&mut self, id: NodeId) {
+        if !self.withhold_if_addressless(id)
+            && let Some(record) = self.peer(&id).cloned()
+        {
+            self.changed(ChangeKind::Updated, record);
+        }
     }
 
     /// Withholds a peer that has no address left to serve, and says whether it did.
     pub(super) fn withhold_if_addressless(&mut self, id: NodeId) -> bool {
         let checks = self.addresses.peers.get(&id);
-        let withheld = checks.is_some_and(|checks| checks.strict && checks.answered().count() == 0)
-            && self.withhold(id);
+        let withheld = checks.is_some_and(Checks::serves_none) && self.withhold(id);
         if withheld {
             self.addresses.peers[&id].awaits_probe = true;
         }
@@ -219,11 +271,7 @@ impl Node {
             }
         }
         for id in narrowed {
-            if !self.withhold_if_addressless(id)
-                && let Some(record) = self.peer(&id).cloned()
-            {
-                self.changed(ChangeKind::Updated, record);
-            }
+            self.served_addresses_changed(id);
         }
     }
 

@@ -113,8 +113,12 @@ impl Node {
     /// Whether a seed at `address` is neither this node, nor a live peer, nor being dialled.
     pub fn is_worth_dialling(&self, address: SocketAddr) -> bool {
         let owner = self.joining.seed_owners.entries.get(&address).copied();
-        let is_there =
-            |record: &Record| Some(record.id()) == owner || record.addresses().contains(&address);
+        let is_there = |record: &Record| {
+            // Any member can put a seed's address beside its own.
+            let claims = record.addresses().contains(&address);
+            Some(record.id()) == owner
+                || (claims && self.addresses.silence(&record.id(), address).is_none())
+        };
         !is_there(&self.own.record)
             && !self.peers().any(|record| is_there(record))
             && self

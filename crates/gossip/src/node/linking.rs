@@ -119,12 +119,16 @@ impl Node {
         Some(link)
     }
 
-    /// The record's addresses that this node may dial, those of its own IP version first.
+    /// The record's addresses that this node may dial. Those that have answered come first, and
+    /// then those of its own IP version.
     pub(super) fn dialable(&self, record: &Record) -> Vec<SocketAddr> {
         let mut addresses = record.addresses().to_vec();
         addresses.retain(|address| self.own.reach.includes(address));
         let own = self.own.record.addresses();
-        addresses.sort_by_key(|address| !own.iter().any(|own| own.is_ipv4() == address.is_ipv4()));
+        addresses.sort_by_key(|&address| {
+            let is_foreign = !own.iter().any(|own| own.is_ipv4() == address.is_ipv4());
+            (self.addresses.silence(&record.id(), address), is_foreign)
+        });
         addresses
     }
 

@@ -151,7 +151,8 @@ impl Node {
             self.refuse(reason);
             return Fate::Refused;
         }
-        if !self.members.tombstones.entries.is_empty() && self.stays_buried(record) {
+        let has_departed = self.members.tombstones.entries.contains_key(&id);
+        if has_departed && self.stays_buried(record) {
             self.refuse(Refusal::Departed);
             return Fate::Buried;
         }
@@ -180,7 +181,7 @@ impl Node {
                     Admission::Held => true,
                     Admission::Dropped => false,
                     Admission::Admitted { evicted } => {
-                        self.admitted(record, evicted.map(|(_, held)| held));
+                        self.admitted(record, evicted.map(|(_, held)| held), has_departed);
                         return Fate::Admitted;
                     }
                 }
@@ -269,7 +270,7 @@ impl Node {
         fate
     }
 
-    fn admitted(&mut self, record: &Arc<Record>, evicted: Option<Held>) {
+    fn admitted(&mut self, record: &Arc<Record>, evicted: Option<Held>, has_returned: bool) {
         self.counters.admissions += 1;
         self.load.note_admission();
         if let Some(held) = evicted {
@@ -277,8 +278,7 @@ impl Node {
         }
         self.members.earliest_expiry = self.members.earliest_expiry.min(record.expires());
         self.joining.forget(&record.id());
-        self.addresses
-            .track(record, self.own.reach, self.now.elapsed);
+        self.track_admitted(record, has_returned);
         // One that has just signed is hardly dead, and all who admit it would dial it at once.
         if !self.is_just_signed(record) {
             self.exchange.note_admission(record.id());
@@ -301,8 +301,7 @@ impl Node {
         held.proven &= !moved;
         self.members.earliest_expiry = self.members.earliest_expiry.min(record.expires());
         if moved {
-            self.addresses
-                .track(record, self.own.reach, self.now.elapsed);
+            self.track_addresses(record);
             self.withhold_if_addressless(record.id());
         }
         let withheld = self.peer(&record.id()).is_none();
@@ -357,8 +356,12 @@ impl Node {
 
     pub(super) fn changed(&mut self, kind: ChangeKind, record: Arc<Record>) {
         self.members.note_change();
-        self.effects
-            .push_back(Effect::Changed(Change { kind, record }));
+        let hidden = self.addresses.hidden(&record).collect();
+        self.effects.push_back(Effect::Changed(Change {
+            kind,
+            record,
+            hidden,
+        }));
     }
 
     pub(super) fn expire_members(&mut self) {

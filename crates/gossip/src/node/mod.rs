@@ -123,6 +123,10 @@ impl Node {
 
     /// When [`advance`](Self::advance) is next due, on the `elapsed` clock. Any call may move it.
     pub fn next_deadline(&self) -> Duration {
+        // Nothing else comes due after a leave, and a deadline left behind would spin the driver.
+        if self.own.record.has_left() {
+            return self.next_round;
+        }
         let links = self.links.iter().filter_map(|link| link.deadline);
         links
             .chain(self.liveness.next_deadline())

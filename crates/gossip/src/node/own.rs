@@ -224,9 +224,12 @@ impl Node {
             left,
         )?;
         own.rival = None;
-        own.reach = Reach::of(&profile.addresses);
+        let earlier_reach = std::mem::replace(&mut own.reach, Reach::of(&profile.addresses));
         own.profile = profile;
         own.refresh_at = self.now.unix + self.config.refresh_period().as_secs();
+        if self.own.reach != earlier_reach {
+            self.rescope_addresses();
+        }
         self.members.note_change();
         self.notify(Notice::Signed);
         Ok(())

@@ -1,8 +1,8 @@
-//! Members that advertise several addresses, not all of them their own.
+//! Members that advertise addresses, not all of them their own.
 
 use std::net::SocketAddr;
 
-use peerlot_gossip::Remembered;
+use peerlot_gossip::{Effect, Message, Report};
 
 use super::super::network::address_of;
 use super::super::world::World;
@@ -18,11 +18,21 @@ fn address(host: Member, port: u16) -> SocketAddr {
 
 impl World {
     fn advertise(&mut self, addresses: &[SocketAddr]) {
-        let mut profile = self.node(CLAIMANT).profile().clone();
+        self.advertise_as(CLAIMANT, addresses);
+    }
+
+    fn advertise_as(&mut self, member: Member, addresses: &[SocketAddr]) {
+        let mut profile = self.node(member).profile().clone();
         profile.addresses = addresses.into();
-        self.act(CLAIMANT, |node, now| {
-            node.set_profile(now, profile).unwrap()
-        });
+        self.act(member, |node, now| node.set_profile(now, profile).unwrap());
+    }
+
+    fn leave_and_boot(&mut self) {
+        self.act(CLAIMANT, |node, now| node.leave(now));
+        self.run(0.5);
+        let remembered = self.node(CLAIMANT).remembered();
+        self.kill(CLAIMANT);
+        self.boot(CLAIMANT, remembered);
     }
 
     /// The addresses that each holder serves the claimant with.
@@ -89,10 +99,7 @@ fn a_bystander_cannot_hide_behind_many_addresses_or_a_return() {
         let mut world = cluster(12, WHOLE);
         for step in 1..12 {
             if leaves {
-                world.act(CLAIMANT, |node, now| node.leave(now));
-                world.run(0.5);
-                world.kill(CLAIMANT);
-                world.boot(CLAIMANT, Remembered::default());
+                world.leave_and_boot();
             }
             let own = (0..7).map(|port| address(CLAIMANT, step * 7 + port));
             world.advertise(&Vec::from_iter(own.chain([address_of(6)])));
@@ -122,4 +129,94 @@ fn an_address_of_another_scope_is_never_served() {
     world.expect_throughout(10, |world| {
         world.served_addresses() == [[address_of(CLAIMANT)]; 8]
     });
+}
+
+#[test]
+fn a_bystanders_address_cannot_be_served_between_probes() {
+    for leaves in [false, true] {
+        let mut world = cluster(12, WHOLE);
+        for step in 0..6 {
+            if leaves {
+                world.leave_and_boot();
+            }
+            world.advertise(&[address_of(12)]);
+            // Each turn is over before a probe can fail.
+            world.run(0.5);
+            let served = world.served_addresses().concat();
+            assert_eq!(served.contains(&address_of(12)), step == 0, "step {step}");
+            if !leaves {
+                world.advertise(&[address_of(CLAIMANT)]);
+                world.run(8.0);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_member_that_moves_now_and_then_is_served_throughout() {
+    let mut world = cluster(12, WHOLE);
+    for port in 1..5 {
+        let moved = [address(CLAIMANT, port)];
+        world.advertise(&moved);
+        world.run(0.5);
+        world.expect_throughout(10, |world| world.served_addresses() == [moved; 11]);
+    }
+    assert_eq!(world.withholdings, 0);
+}
+
+#[test]
+fn claiming_a_seeds_address_does_not_keep_others_from_dialling_it() {
+    let mut world = cluster(12, WHOLE);
+    world.advertise(&[address_of(CLAIMANT), address_of(12)]);
+    world.expect_within(1.0, |world| world.is_current_at(CLAIMANT, 11));
+    assert!(world.node(1).is_worth_dialling(address_of(12)));
+    assert!(!world.node(1).is_worth_dialling(address_of(0)));
+}
+
+#[test]
+fn a_probe_begins_at_an_address_that_has_answered() {
+    let mut world = cluster(30, WHOLE);
+    world.advertise(&[address_of(30), address_of(CLAIMANT)]);
+    world.run(20.0);
+    let report = Message::News {
+        records: Vec::new(),
+        revocations: Vec::new(),
+        reports: vec![Report {
+            subject: world.id(CLAIMANT),
+            sequence: u64::MAX,
+            witnessed: true,
+        }],
+    };
+    let reporter = world.node(0).profile().certificate.clone();
+    let mut dialled = Vec::new();
+    for holder in CLAIMANT + 1..30 {
+        world.act(holder, |node, now| {
+            let link = node.accepted(now, address_of(0), &reporter);
+            node.receive(now, link, report.clone());
+            while let Some(effect) = node.poll_effect() {
+                if let Effect::Dial { address, .. } = effect {
+                    dialled.push(address);
+                }
+            }
+        });
+    }
+    dialled.dedup();
+    assert_eq!(dialled, [address_of(CLAIMANT)]);
+}
+
+#[test]
+fn what_is_hidden_follows_the_holders_own_scopes() {
+    let routed = |host| SocketAddr::from(([192, 0, 2, host], 7470));
+    let mut world = cluster(12, WHOLE);
+    world.advertise(&[address_of(CLAIMANT), routed(1)]);
+    world.run(10.0);
+    for (own, hidden) in [
+        (vec![address_of(0), routed(2)], None),
+        (vec![routed(2)], Some(address_of(CLAIMANT))),
+        (vec![address_of(0)], Some(routed(1))),
+    ] {
+        world.advertise_as(0, &own);
+        let found = world.node(0).hidden_addresses().map(|(_, address)| address);
+        assert_eq!(Vec::from_iter(found), hidden.as_slice());
+    }
 }
