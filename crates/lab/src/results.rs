@@ -54,12 +54,16 @@ impl Outcomes {
         (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
     }
 
-    /// The mean, with the number of seeds behind it if some are missing.
     fn cell(&self, figure: impl Fn(&Outcome) -> Option<f64>) -> String {
+        let is_large = self.mean(&figure).is_some_and(|mean| mean >= 10.0);
+        self.rounded(if is_large { 0 } else { 3 }, figure)
+    }
+
+    /// The mean, with the number of seeds behind it if some are missing.
+    fn rounded(&self, digits: usize, figure: impl Fn(&Outcome) -> Option<f64>) -> String {
         let Some(mean) = self.mean(figure) else {
             return "–".into();
         };
-        let digits = if mean < 10.0 { 3 } else { 0 };
         match self.finished.len() as u64 {
             seeds if seeds < self.wanted => format!("{mean:.digits$} ({seeds})"),
             _ => format!("{mean:.digits$}"),

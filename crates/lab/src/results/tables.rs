@@ -21,6 +21,10 @@ const ATTACKS: [(&str, &str); 12] = [
     ("eclipse of a newcomer", "eclipse-join"),
     ("smear", "smear"),
     ("oracle", "oracle"),
+    WITH_CHURN[0],
+    WITH_CHURN[1],
+];
+const WITH_CHURN: [(&str, &str); 2] = [
     ("flood with churn", "flood --churn 0.01"),
     ("oracle with churn", "oracle --churn 0.01"),
 ];
@@ -75,7 +79,7 @@ fn row(name: &str, cells: impl IntoIterator<Item = Result<String>>) -> Result<()
 }
 
 fn default_tables(runs: &Runs) -> Result<()> {
-    let line = |name, attack, figure: Figure| {
+    let line = |name: &str, attack, figure: Figure| {
         row(
             name,
             SHARES.map(|share| Ok(runs.of("default", share, attack)?.cell(figure))),
@@ -111,14 +115,20 @@ fn default_tables(runs: &Runs) -> Result<()> {
     line("smeared node, over its fair share", "smear", |outcome| {
         outcome.smeared
     })?;
-    line("dead draws with churn", "flood --churn 0.01", |outcome| {
-        outcome.dead
-    })?;
-    line(
-        "rounds until a newcomer has half its share",
-        "flood --churn 0.01",
-        |outcome| outcome.newcomer_rounds,
-    )
+    for (name, attack) in WITH_CHURN {
+        line(&format!("dead draws under {name}"), attack, |outcome| {
+            outcome.dead
+        })?;
+    }
+    for (name, attack) in WITH_CHURN {
+        let rounds = |share| {
+            let outcomes = runs.of("default", share, attack)?;
+            Ok(outcomes.rounded(1, |outcome| outcome.newcomer_rounds))
+        };
+        let name = format!("rounds until a newcomer has half its share, {name}");
+        row(&name, SHARES.map(rounds))?;
+    }
+    Ok(())
 }
 
 fn worst_steady(runs: &Runs, share: f64) -> Result<String> {
