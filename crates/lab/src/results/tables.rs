@@ -56,6 +56,7 @@ pub(super) fn print(runs: &Runs) -> Result<()> {
     default_tables(runs)?;
     rival_table(runs)?;
     rival_measures_table(runs)?;
+    forming_table(runs)?;
     turnover_table(runs)?;
     undefended_table(runs)?;
     large_table(runs)
@@ -190,6 +191,20 @@ fn rival_measures_table(runs: &Runs) -> Result<()> {
             name,
             SAMPLERS.map(|sampler| Ok(runs.of(sampler, 0.4, attack)?.cell(figure))),
         )?;
+    }
+    Ok(())
+}
+
+fn forming_table(runs: &Runs) -> Result<()> {
+    let measures: [(&str, Figure); 3] = [
+        ("`peak`", |outcome| Some(outcome.peak)),
+        ("`steady`", |outcome| Some(outcome.steady)),
+        ("last round", |outcome| Some(outcome.last)),
+    ];
+    heading("Forming under flood, f = 0.3", SAMPLERS.map(String::from));
+    for (name, figure) in measures {
+        let cell = |sampler| Ok(runs.of(sampler, 0.3, "flood --from-seeds")?.cell(figure));
+        row(name, SAMPLERS.map(cell))?;
     }
     Ok(())
 }
