@@ -15,8 +15,8 @@ use tokio::sync::watch;
 
 use super::authority::Rewriter;
 use super::limits::{MAX_CALLS_PER_CONNECTION, MAX_HEADER_BYTES, Quota, SEND_BUFFER_BYTES};
-use super::listen::raised;
 use super::router::Router;
+use super::shutdown::raised;
 use super::stats::Refusal;
 
 /// Serves `stream` until it closes or `stop` is raised. Past the quota, closes it at once.

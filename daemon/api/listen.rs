@@ -3,17 +3,19 @@
 use std::net::{self, SocketAddr};
 use std::os::unix;
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
-use std::{io, thread};
 
 use anyhow::{Context, Result};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
+use super::accept::accepted;
 use super::connection::{self, Rewritten};
 use super::limits::{Caller, Quota};
 use super::router::Router;
+use super::shutdown::raised;
 use super::socket::{self, SocketFile};
 use super::stats::Stats;
 use crate::handle::Handle;
@@ -22,9 +24,6 @@ use crate::settings::Settings;
 
 /// How long replies in flight get at shutdown. A client that is not reading is then cut off.
 const DRAIN_TIME: Duration = Duration::from_millis(300);
-
-/// The pause after a failed accept. Descriptors have usually run out, and retrying would spin.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 
 /// Sockets that are bound but not yet served, so that a bad address stops the daemon before it
 /// has told the cluster anything.
@@ -119,23 +118,6 @@ fn bind_tcp(address: Option<SocketAddr>, setting: &str) -> Result<Option<net::Tc
     listener.set_nonblocking(true)?;
     tracing::info!(address = %listener.local_addr()?, setting, "listening on TCP");
     Ok(Some(listener))
-}
-
-/// Waits until the flag is true, or its sender is gone.
-pub async fn raised(mut flag: watch::Receiver<bool>) {
-    let _ = flag.wait_for(|&raised| raised).await;
-}
-
-/// The connection from an accept, or nothing after a pause.
-pub async fn accepted<Stream, Address>(result: io::Result<(Stream, Address)>) -> Option<Stream> {
-    match result {
-        Ok((stream, _)) => Some(stream),
-        Err(error) => {
-            tracing::debug!(%error, "cannot accept a connection");
-            sleep(ACCEPT_PAUSE).await;
-            None
-        }
-    }
 }
 
 async fn accept_socket(listener: UnixListener, router: Arc<Router>, stop: watch::Receiver<bool>) {

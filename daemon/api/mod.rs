@@ -1,10 +1,13 @@
 //! The local API: gRPC on a Unix socket and optionally on loopback TCP, and the metrics port.
 //!
 //! All of it runs on one thread of its own and reads the snapshots in `Handle`, so queries and
-//! gossip never wait for each other. A call goes `listen` → `connection` → `router` → `service`.
+//! gossip never wait for each other. A call goes `listen` → `connection` → `router` → `service`,
+//! and imports run the same way.
 
+mod accept;
 mod audit;
 mod authority;
+mod clock;
 mod connection;
 mod convert;
 mod draw;
@@ -13,6 +16,7 @@ mod limits;
 mod listen;
 mod router;
 mod service;
+mod shutdown;
 mod socket;
 mod stats;
 mod status;
@@ -20,17 +24,11 @@ mod streams;
 #[cfg(test)]
 mod testing;
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
+pub use accept::accepted;
+pub use clock::unix_now;
 pub use health::{expiry_notice, problems};
 pub use limits::{MAX_COUNT, MAX_R};
-pub use listen::{Listeners, accepted};
+pub use listen::Listeners;
 pub use socket::MAX_SOCKET_PATH;
 pub use stats::{Refusal, Stats};
 pub use status::report;
-
-/// The wall clock in Unix seconds.
-pub fn unix_now() -> u64 {
-    let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
-    since_epoch.map_or(0, |elapsed| elapsed.as_secs())
-}

@@ -15,6 +15,7 @@ use tonic::{Request, Response, Status};
 
 use super::draw::{Draws, Filter};
 use super::limits::{Caller, MAX_TAGS};
+use super::shutdown::stopping;
 use super::stats::Stats;
 use super::{audit, convert, status, streams};
 use crate::handle::{Command, Handle};
@@ -44,8 +45,8 @@ impl Api {
     ) -> Result<T, Status> {
         let (done, outcome) = oneshot::channel();
         let sent = self.handle.commands.send(command(done)).await;
-        sent.map_err(|_| streams::stopping())?;
-        outcome.await.map_err(|_| streams::stopping())
+        sent.map_err(|_| stopping())?;
+        outcome.await.map_err(|_| stopping())
     }
 }
 

@@ -17,15 +17,11 @@ use tonic::codegen::BoxStream;
 
 use super::convert;
 use super::draw::Filter;
-use super::listen::raised;
+use super::shutdown::{raised, stopping};
 use crate::handle::Handle;
 
 /// Messages that wait for the connection: enough to share a write, and too few to grow stale.
 const QUEUE: usize = 4;
-
-pub fn stopping() -> Status {
-    Status::unavailable("the daemon is stopping")
-}
 
 /// Where a stream's task writes.
 struct Outlet<T>(mpsc::Sender<Result<T, Status>>);
