@@ -15,7 +15,7 @@ use crate::gate::Gate;
 use crate::listener::{self, Arrival};
 use crate::runtime::{Lease, LeasingRuntime};
 use crate::socket::{Socket, canonical};
-use crate::tls::{Examiner, Identity};
+use crate::tls::{Identity, PeerVerifier};
 use crate::{CloseReason, Link, LinkError, Refused, quic};
 
 /// Covers six repeats of a first packet. Callers in a hurry drop the dial sooner.
@@ -77,8 +77,8 @@ impl Endpoint {
         let local = socket.local_addr()?;
         let config = quic::endpoint(&credentials.key, local);
         let identity = Arc::new(Identity::new(credentials));
-        // A template: each handshake replaces the TLS part with one that has its own examiner.
-        let tls = Examiner::new(identity.clone(), None).server_config();
+        // A template: each handshake replaces the TLS part with one that has its own verifier.
+        let tls = PeerVerifier::new(identity.clone(), None).server_config();
         let server = quic::server(tls, quic::transport(options.offload));
         let runtime = Arc::new(LeasingRuntime::default());
         let quic = quinn::Endpoint::new_with_abstract_socket(
@@ -130,8 +130,11 @@ impl Endpoint {
         if remote.is_ipv4() && local.is_ipv6() && !local.ip().is_unspecified() {
             return Err(unreachable);
         }
-        let examiner = shared.examiner(expected);
-        let config = quic::client(examiner.client_config(), shared.server.transport.clone());
+        let peer_verifier = shared.peer_verifier(expected);
+        let config = quic::client(
+            peer_verifier.client_config(),
+            shared.server.transport.clone(),
+        );
         // TLS wants a server name. It is neither sent nor checked.
         let connect = || shared.quic.connect_with(config, remote, "peerlot");
         let (connecting, lease) = shared.runtime.lease(connect);
@@ -139,7 +142,7 @@ impl Endpoint {
             ConnectError::InvalidRemoteAddress(_) => unreachable,
             _ => LinkError::ClosedHere,
         })?;
-        let handshake = shared.complete(connecting, lease, &examiner, DIAL_TIMEOUT);
+        let handshake = shared.complete(connecting, lease, &peer_verifier, DIAL_TIMEOUT);
         let link = handshake.await?;
         let node = link.certificate().node();
         shared.gate().dialled(node, remote, Instant::now());
@@ -179,19 +182,22 @@ impl Shared {
         self.identity.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn examiner(&self, expected: Option<NodeId>) -> Arc<Examiner> {
-        Examiner::new(self.identity().clone(), expected)
+    pub(crate) fn peer_verifier(&self, expected: Option<NodeId>) -> Arc<PeerVerifier> {
+        PeerVerifier::new(self.identity().clone(), expected)
     }
 
-    /// Waits for a handshake. A link needs both QUIC's success and the examiner's verdict.
+    /// Waits for a handshake. A link needs both QUIC's success and the verifier's verdict.
     pub(crate) async fn complete(
         &self,
         connecting: Connecting,
         lease: Lease,
-        examiner: &Examiner,
-        patience: Duration,
+        peer_verifier: &PeerVerifier,
+        time_limit: Duration,
     ) -> Result<Link, LinkError> {
-        match (timeout(patience, connecting).await, examiner.verdict()) {
+        match (
+            timeout(time_limit, connecting).await,
+            peer_verifier.verdict(),
+        ) {
             (_, Some(Err(refusal))) => Err(refusal),
             (Err(_), _) => Err(LinkError::TimedOut),
             (Ok(Err(error)), _) => Err(LinkError::from_quic(error)),

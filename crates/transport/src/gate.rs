@@ -18,12 +18,13 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use peerlot_identity::NodeId;
+use peerlot_rate::{Rate, TokenBucket};
 
 /// Members whose address is remembered: as many as a default sample holds.
 const MAX_MEMBERS: usize = 1024;
 /// Handshakes by one key. An honest node keeps its link, and so needs one now and then.
-const MEMBER_HANDSHAKES: Rate = Rate::new(64, 32);
-/// How often settled accounts are forgotten. The failure rates bound how many arise meanwhile.
+const MEMBER_HANDSHAKES: Rate = Rate::per_second(32, 64);
+/// How often idle accounts are forgotten. The failure rates bound how many arise meanwhile.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Validation stays on until callers have paused this long. Otherwise the repeat of a packet that
 /// got a Retry could be admitted, and would start a handshake that nobody finishes.
@@ -33,7 +34,7 @@ const VALIDATION_HOLD: Duration = Duration::from_millis(500);
 const STALLED_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Payer {
+enum AccountId {
     Unvalidated,
     Address(SocketAddr),
     Network(IpAddr),
@@ -41,7 +42,7 @@ enum Payer {
     Members,
 }
 
-impl Payer {
+impl AccountId {
     fn network(address: SocketAddr) -> Self {
         Self::Network(match address.ip() {
             // One host often has a whole /64.
@@ -53,56 +54,35 @@ impl Payer {
     /// Handshakes at once, and failures. In all, 400 handshakes of about 40 KiB each.
     fn limits(self) -> (u32, Rate) {
         match self {
-            Self::Unvalidated => (16, Rate::new(16, 4)),
-            Self::Address(_) => (8, Rate::new(16, 4)),
+            Self::Unvalidated => (16, Rate::per_second(4, 16)),
+            Self::Address(_) => (8, Rate::per_second(4, 16)),
             // A testnet is hundreds of honest nodes on one loopback address.
-            Self::Network(ip) if ip.is_loopback() => (224, Rate::new(256, 64)),
-            Self::Network(_) => (64, Rate::new(64, 16)),
-            Self::Newcomers => (256, Rate::new(512, 128)),
-            Self::Members => (128, Rate::new(512, 128)),
+            Self::Network(ip) if ip.is_loopback() => (224, Rate::per_second(64, 256)),
+            Self::Network(_) => (64, Rate::per_second(16, 64)),
+            Self::Newcomers => (256, Rate::per_second(128, 512)),
+            Self::Members => (128, Rate::per_second(128, 512)),
         }
     }
 }
 
-/// A token bucket, kept as the time at which it will be full again.
-#[derive(Clone, Copy)]
-struct Rate {
-    burst: u32,
-    refill: Duration,
-}
-
-impl Rate {
-    const fn new(burst: u32, per_second: u64) -> Self {
-        let refill = Duration::from_nanos(1_000_000_000 / per_second);
-        Self { burst, refill }
-    }
-
-    fn is_spent(self, full_at: Instant, now: Instant) -> bool {
-        full_at.saturating_duration_since(now) > self.refill * (self.burst - 1)
-    }
-
-    fn charge(self, full_at: &mut Instant, now: Instant) {
-        *full_at = now.max(*full_at) + self.refill;
-    }
-}
-
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Account {
     pending: u32,
-    full_at: Instant,
+    failures: TokenBucket,
 }
 
 #[derive(Debug)]
 struct Member {
     address: SocketAddr,
-    full_at: Instant,
+    last_seen: Instant,
+    handshakes: TokenBucket,
 }
 
 /// An admitted handshake, to be handed back to [`Gate::finish`].
 #[derive(Debug, PartialEq)]
 pub(crate) struct Ticket {
     address: SocketAddr,
-    payers: Vec<Payer>,
+    accounts: Vec<AccountId>,
     pub(crate) serial: u64,
     /// The stalled handshake whose place this one took, which must now be ended.
     pub(crate) displaces: Option<u64>,
@@ -120,13 +100,15 @@ pub(crate) enum Denial {
 
 #[derive(Debug)]
 pub(crate) struct Gate {
-    accounts: HashMap<Payer, Account>,
+    accounts: HashMap<AccountId, Account>,
     /// One address a key, so that a member cannot fill the reserve from many ports.
     members: HashMap<NodeId, Member>,
     member_at: HashMap<SocketAddr, NodeId>,
     /// The handshakes under way, oldest first: the widest account of each, and when it began.
-    under_way: BTreeMap<u64, (Payer, Instant)>,
+    under_way: BTreeMap<u64, (AccountId, Instant)>,
     issued: u64,
+    /// The origin of the token buckets' clock.
+    started: Instant,
     swept: Instant,
     validate_until: Instant,
 }
@@ -139,6 +121,7 @@ impl Gate {
             member_at: HashMap::new(),
             under_way: BTreeMap::new(),
             issued: 0,
+            started: now,
             swept: now,
             validate_until: now,
         }
@@ -152,49 +135,47 @@ impl Gate {
     ) -> Result<Ticket, Denial> {
         if now >= self.swept + SWEEP_INTERVAL {
             self.swept = now;
-            let unsettled = |account: &Account| account.pending > 0 || account.full_at > now;
-            self.accounts.retain(|_, account| unsettled(account));
+            let elapsed = now - self.started;
+            self.accounts
+                .retain(|_, account| account.pending > 0 || !account.failures.is_full(elapsed));
         }
         if !validated {
             if now >= self.validate_until
-                && let Ok(ticket) = self.open(address, &[Payer::Unvalidated], now)
+                && let Ok(ticket) = self.open(address, &[AccountId::Unvalidated], now)
             {
                 return Ok(ticket);
             }
             self.validate_until = now + VALIDATION_HOLD;
             return Err(Denial::Validate);
         }
-        let own = Payer::Address(address);
+        let own = AccountId::Address(address);
         if self.member_at.contains_key(&address)
-            && let Ok(ticket) = self.open(address, &[own, Payer::Members], now)
+            && let Ok(ticket) = self.open(address, &[own, AccountId::Members], now)
         {
             return Ok(ticket);
         }
-        let payers = [own, Payer::network(address), Payer::Newcomers];
-        self.open(address, &payers, now)
+        let accounts = [own, AccountId::network(address), AccountId::Newcomers];
+        self.open(address, &accounts, now)
     }
 
     /// Settles a handshake in which `proven` proved its key, or nobody did, and says whether to
     /// keep the link. A member that dials too often is charged as if it had failed.
     pub(crate) fn finish(&mut self, ticket: Ticket, proven: Option<NodeId>, now: Instant) -> bool {
-        let welcome = proven.is_some_and(|node| {
+        let elapsed = now - self.started;
+        let keep = proven.is_some_and(|node| {
             let member = self.remember(node, ticket.address, now);
-            let within_rate = !MEMBER_HANDSHAKES.is_spent(member.full_at, now);
-            if within_rate {
-                MEMBER_HANDSHAKES.charge(&mut member.full_at, now);
-            }
-            within_rate
+            member.handshakes.spend(MEMBER_HANDSHAKES, elapsed, 1)
         });
         self.under_way.remove(&ticket.serial);
-        for payer in ticket.payers {
-            if let Some(account) = self.accounts.get_mut(&payer) {
+        for id in ticket.accounts {
+            if let Some(account) = self.accounts.get_mut(&id) {
                 account.pending -= 1;
-                if !welcome {
-                    payer.limits().1.charge(&mut account.full_at, now);
+                if !keep {
+                    account.failures.charge(id.limits().1, elapsed, 1);
                 }
             }
         }
-        welcome
+        keep
     }
 
     /// Notes that `node` answered our dial at `address`, from which it also dials.
@@ -205,44 +186,41 @@ impl Gate {
     fn open(
         &mut self,
         address: SocketAddr,
-        payers: &[Payer],
+        accounts: &[AccountId],
         now: Instant,
     ) -> Result<Ticket, Denial> {
+        let elapsed = now - self.started;
         let mut displaces = None;
-        for payer in payers {
-            let (at_once, failures) = payer.limits();
-            match self.accounts.get(payer) {
-                Some(it) if failures.is_spent(it.full_at, now) => return Err(Denial::Failing),
+        for id in accounts {
+            let (at_once, failures) = id.limits();
+            match self.accounts.get(id) {
+                Some(it) if !it.failures.has(failures, elapsed, 1) => return Err(Denial::Failing),
                 Some(it) if it.pending >= at_once => {
-                    displaces = Some(self.displace_stalled(*payer, now).ok_or(Denial::Crowded)?);
+                    displaces = Some(self.displace_stalled(*id, now).ok_or(Denial::Crowded)?);
                 }
                 _ => {}
             }
         }
-        for &payer in payers {
-            let fresh = Account {
-                pending: 0,
-                full_at: now,
-            };
-            self.accounts.entry(payer).or_insert(fresh).pending += 1;
+        for &id in accounts {
+            self.accounts.entry(id).or_default().pending += 1;
         }
         self.issued += 1;
         self.under_way
-            .extend(payers.last().map(|&widest| (self.issued, (widest, now))));
+            .extend(accounts.last().map(|&widest| (self.issued, (widest, now))));
         Ok(Ticket {
             address,
-            payers: payers.to_vec(),
+            accounts: accounts.to_vec(),
             serial: self.issued,
             displaces,
         })
     }
 
-    fn displace_stalled(&mut self, payer: Payer, now: Instant) -> Option<u64> {
-        let shared = matches!(payer, Payer::Newcomers | Payer::Members);
+    fn displace_stalled(&mut self, id: AccountId, now: Instant) -> Option<u64> {
+        let shared = matches!(id, AccountId::Newcomers | AccountId::Members);
         let (&oldest, &(_, began)) = self
             .under_way
             .iter()
-            .find(|(_, (widest, _))| shared && *widest == payer)?;
+            .find(|(_, (widest, _))| shared && *widest == id)?;
         (now >= began + STALLED_AFTER).then(|| {
             self.under_way.remove(&oldest);
             oldest
@@ -250,16 +228,20 @@ impl Gate {
     }
 
     fn remember(&mut self, node: NodeId, address: SocketAddr, now: Instant) -> &mut Member {
-        let full_at = self.forget(node).map_or(now, |old| old.full_at.max(now));
+        let handshakes = self.forget(node).map(|old| old.handshakes);
         if self.members.len() >= MAX_MEMBERS {
-            let stalest = self.members.iter().min_by_key(|(_, it)| it.full_at);
+            let stalest = self.members.iter().min_by_key(|(_, it)| it.last_seen);
             if let Some((&stalest, _)) = stalest {
                 self.forget(stalest);
             }
         }
         self.member_at.insert(address, node);
         let entry = self.members.entry(node);
-        entry.or_insert(Member { address, full_at })
+        entry.or_insert(Member {
+            address,
+            last_seen: now,
+            handshakes: handshakes.unwrap_or_default(),
+        })
     }
 
     fn forget(&mut self, node: NodeId) -> Option<Member> {

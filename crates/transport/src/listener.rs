@@ -43,7 +43,7 @@ pub(crate) async fn run(shared: Arc<Shared>, arrivals: Sender<Arrival>) {
                 under_way.retain(|_, handshake| !handshake.is_closed());
                 let (displace, displaced) = oneshot::channel();
                 under_way.insert(ticket.serial, displace);
-                tokio::spawn(greet(
+                tokio::spawn(handshake(
                     shared.clone(),
                     incoming,
                     ticket,
@@ -69,7 +69,7 @@ pub(crate) async fn run(shared: Arc<Shared>, arrivals: Sender<Arrival>) {
     }
 }
 
-async fn greet(
+async fn handshake(
     shared: Arc<Shared>,
     incoming: Incoming,
     ticket: Ticket,
@@ -77,13 +77,13 @@ async fn greet(
     arrivals: Sender<Arrival>,
 ) {
     let address = canonical(incoming.remote_address());
-    let examiner = shared.examiner(None);
+    let peer_verifier = shared.peer_verifier(None);
     let mut config = shared.server.clone();
-    config.crypto = examiner.server_config();
+    config.crypto = peer_verifier.server_config();
     let accept = || incoming.accept_with(Arc::new(config));
     let outcome = match shared.runtime.lease(accept) {
         (Ok(connecting), lease) => {
-            let handshake = shared.complete(connecting, lease, &examiner, HANDSHAKE_TIMEOUT);
+            let handshake = shared.complete(connecting, lease, &peer_verifier, HANDSHAKE_TIMEOUT);
             tokio::select! {
                 outcome = handshake => outcome,
                 Ok(()) = displaced => Err(LinkError::TimedOut),
@@ -96,8 +96,8 @@ async fn greet(
             // The ticket is held while we wait, so a slow reader leaves a bounded queue.
             let place = arrivals.reserve().await;
             let node = link.certificate().node();
-            let welcome = shared.gate().finish(ticket, Some(node), Instant::now());
-            if !welcome {
+            let keep = shared.gate().finish(ticket, Some(node), Instant::now());
+            if !keep {
                 shared.overload_refusals.fetch_add(1, Relaxed);
                 link.close(CloseReason::Busy);
             } else if let Ok(place) = place {

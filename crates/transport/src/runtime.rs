@@ -50,7 +50,7 @@ impl Runtime for LeasingRuntime {
         let Some(released) = self.replace_next(None) else {
             return TokioRuntime.spawn(task);
         };
-        let overstayed = async {
+        let lease_expired = async {
             let _ = released.await;
             tokio::time::sleep(LINGER).await;
         };
@@ -58,7 +58,7 @@ impl Runtime for LeasingRuntime {
             tokio::select! {
                 biased;
                 () = task => {}
-                () = overstayed => {}
+                () = lease_expired => {}
             }
         });
     }

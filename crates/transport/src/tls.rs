@@ -1,7 +1,7 @@
 //! TLS 1.3 with peerlot certificates in place of X.509.
 //!
 //! Each side sends its certificate's bytes as the only entry of its chain, and signs the
-//! transcript with its node key. Every handshake gets an [`Examiner`] of its own, which keeps
+//! transcript with its node key. Every handshake gets a [`PeerVerifier`] of its own, which keeps
 //! the verified certificate, or the typed reason for refusal that TLS would reduce to an alert.
 
 use std::sync::{Arc, OnceLock};
@@ -87,7 +87,7 @@ impl Signer for NodeSigner {
 
 /// Judges the peer of one handshake.
 #[derive(Debug)]
-pub(crate) struct Examiner {
+pub(crate) struct PeerVerifier {
     identity: Arc<Identity>,
     expected: Option<NodeId>,
     /// The certificate that the peer showed, which anybody could have copied.
@@ -96,7 +96,7 @@ pub(crate) struct Examiner {
     verdict: OnceLock<Result<Certificate, LinkError>>,
 }
 
-impl Examiner {
+impl PeerVerifier {
     pub(crate) fn new(identity: Arc<Identity>, expected: Option<NodeId>) -> Arc<Self> {
         Arc::new(Self {
             identity,
@@ -191,7 +191,7 @@ impl Examiner {
     }
 }
 
-impl ServerCertVerifier for Examiner {
+impl ServerCertVerifier for PeerVerifier {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
@@ -227,7 +227,7 @@ impl ServerCertVerifier for Examiner {
     }
 }
 
-impl ClientCertVerifier for Examiner {
+impl ClientCertVerifier for PeerVerifier {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }

@@ -5,7 +5,7 @@ use super::*;
 /// One packet, less the longest headers.
 const MAX_DATAGRAM_BYTES: usize = 1150;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const WAIT_LIMIT: Duration = Duration::from_secs(30);
 
 fn message(length: usize) -> Bytes {
     (0..length).map(|index| (index % 251) as u8).collect()
@@ -92,7 +92,7 @@ async fn last_messages_are_read_before_the_reason_for_closing() {
     let (out, into) = connect(&a, &b).await;
     out.send(message(20_000)).await.unwrap();
     out.send_datagram(message(9));
-    assert!(out.drain(PATIENCE).await);
+    assert!(out.drain(WAIT_LIMIT).await);
     a.close().await;
     until(|| b.shared.quic.open_connections() == 0).await;
 
@@ -123,7 +123,7 @@ fn a_restarted_node_resets_its_old_links_whoever_dialled() {
         }
         for link in &links {
             link.receive().await.unwrap();
-            assert!(link.drain(PATIENCE).await);
+            assert!(link.drain(WAIT_LIMIT).await);
         }
         links
     };
@@ -150,7 +150,7 @@ fn a_restarted_node_resets_its_old_links_whoever_dialled() {
         let _restarted = Endpoint::bind(address, member(2), OPTIONS).unwrap();
         for link in links {
             link.send_datagram(message(1));
-            let ended = timeout(PATIENCE, link.receive()).await;
+            let ended = timeout(WAIT_LIMIT, link.receive()).await;
             assert_eq!(ended, Ok(Err(LinkError::Reset)));
         }
     });
