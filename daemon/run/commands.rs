@@ -27,17 +27,17 @@ pub struct PendingJoin {
 
 impl Daemon {
     /// A caller that has gone away no longer needs its answer, so failures to send are ignored.
-    pub(super) fn obey(&mut self, command: Command) {
+    pub(super) fn handle_command(&mut self, command: Command) {
         match command {
             Command::SetTags { set, remove, done } => {
                 let outcome = self.set_tags(set, &remove);
                 // The caller's next query must see the change.
-                self.settle();
+                self.run_due_work();
                 let _ = done.send(outcome);
             }
             Command::Revoke { revocation, done } => {
                 let outcome = self.revoke(&revocation);
-                self.settle();
+                self.run_due_work();
                 let _ = done.send(outcome);
             }
             Command::Join { seed, done } => self.begin_join(seed, done),

@@ -1,5 +1,13 @@
 //! Passes events into the gossip core, and carries out what it asks for.
 
+// The core's enums are non-exhaustive, so each match needs a wildcard. These lints fail as soon as
+// a wildcard covers a variant that exists.
+#![deny(
+    clippy::wildcard_enum_match_arm,
+    clippy::match_wildcard_for_single_variants
+)]
+
+use std::fmt::Debug;
 use std::io;
 use std::net::SocketAddr;
 
@@ -7,7 +15,7 @@ use bytes::Bytes;
 use peerlot_gossip::{Effect, Farewell, LinkId, Notice, Refusal};
 use peerlot_identity::NodeId;
 use peerlot_transport::{CloseReason, Link, LinkError, Refused};
-use tracing::{debug, info, warn};
+use tracing::{debug, error, info, warn};
 
 use super::Daemon;
 use super::commands::JoinReply;
@@ -80,7 +88,7 @@ impl Daemon {
             }
             Event::Saved(outcome) => {
                 self.storage.saved(now.elapsed, outcome);
-                self.publisher.touch();
+                self.publisher.invalidate_status();
             }
         }
         self.carry_out_effects();
@@ -144,29 +152,7 @@ impl Daemon {
                         .counters_mut()
                         .refuse(Refusal::SendQueue, dropped.into());
                 }
-                Effect::Close { link, farewell } => {
-                    let reason = match farewell {
-                        Farewell::Busy => CloseReason::Busy,
-                        Farewell::Revoked => CloseReason::Revoked,
-                        Farewell::Untrusted => CloseReason::Untrusted,
-                        Farewell::Misbehaved => CloseReason::Misbehaved,
-                        _ => CloseReason::Done,
-                    };
-                    if farewell == Farewell::Misbehaved
-                        && let Some(link) = self.links.established(link)
-                    {
-                        let (peer, address) = (link.certificate().node(), link.remote());
-                        self.log_offence(peer, address, &"it greeted twice, or as another member");
-                    }
-                    self.links.close(link, reason);
-                    match farewell {
-                        Farewell::TimedOut => self.attempt_failed(link, &LinkError::TimedOut),
-                        Farewell::Revoked => {
-                            self.attempt_failed(link, &"the peer's key is revoked")
-                        }
-                        _ => self.attempt_failed(link, &LinkError::ClosedHere),
-                    };
-                }
+                Effect::Close { link, farewell } => self.close_link(link, farewell),
                 Effect::ResolveSeeds => self.resolve_seeds(),
                 Effect::Changed(change) => {
                     self.storage.peers_changed();
@@ -175,14 +161,43 @@ impl Daemon {
                 Effect::Heard { relay, records } => {
                     self.monitor.hear(relay, &records, self.now().unix)
                 }
-                Effect::Notice(notice) => self.take_notice(notice),
-                _ => {}
+                Effect::Notice(notice) => self.handle_notice(notice),
+                unknown => log_unhandled(&unknown),
             }
         }
     }
 
-    fn take_notice(&mut self, notice: Notice) {
-        self.publisher.touch();
+    fn close_link(&mut self, id: LinkId, cause: Farewell) {
+        let (reason, error) = match cause {
+            Farewell::Done => (CloseReason::Done, None),
+            Farewell::TimedOut => (CloseReason::Done, Some(LinkError::TimedOut.to_string())),
+            Farewell::Busy => (CloseReason::Busy, None),
+            Farewell::Revoked => (
+                CloseReason::Revoked,
+                Some("the peer's key is revoked".into()),
+            ),
+            Farewell::Untrusted => (CloseReason::Untrusted, None),
+            Farewell::Misbehaved => (CloseReason::Misbehaved, None),
+            unknown => {
+                log_unhandled(&unknown);
+                (CloseReason::Done, None)
+            }
+        };
+        if cause == Farewell::Misbehaved
+            && let Some(link) = self.links.established(id)
+        {
+            let (peer, address) = (link.certificate().node(), link.remote());
+            self.log_offence(peer, address, &"it greeted twice, or as another member");
+        }
+        self.links.close(id, reason);
+        match error {
+            Some(error) => self.attempt_failed(id, &error),
+            None => self.attempt_failed(id, &LinkError::ClosedHere),
+        };
+    }
+
+    fn handle_notice(&mut self, notice: Notice) {
+        self.publisher.invalidate_status();
         match notice {
             Notice::Reached { link, record } => {
                 self.seed_answered(link, &record);
@@ -197,10 +212,18 @@ impl Daemon {
                 "peers held a newer record from an earlier run of this node; signed a newer one still"
             ),
             Notice::CloneGone => info!("the other process with this node's key no longer answers"),
-            // Clones are logged with the other problems of health.
-            _ => {}
+            // This is logged with the other problems of health.
+            Notice::CloneFound(_) => {}
+            unknown => log_unhandled(&unknown),
         }
     }
+}
+
+fn log_unhandled(request: &dyn Debug) {
+    error!(
+        ?request,
+        "the daemon does not handle this request of the gossip core; please report this bug"
+    );
 }
 
 /// Whether a link ended in one of the ways that links do in a healthy cluster.

@@ -20,7 +20,7 @@ const SEND_QUEUE_BYTES: usize = MAX_MESSAGE_BYTES;
 /// What a queued message costs beyond its bytes, which bounds their number too.
 const MESSAGE_OVERHEAD: usize = 256;
 /// How long a closing link has to deliver its last messages: a lost packet and its repeat.
-const FAREWELL_TIME: Duration = Duration::from_millis(700);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(700);
 
 #[derive(Default)]
 pub struct Links(HashMap<LinkId, Entry>);
@@ -35,7 +35,7 @@ struct Entry {
 }
 
 /// The task's side of an [`Entry`].
-struct Pump {
+struct LinkTask {
     id: LinkId,
     queue: mpsc::UnboundedReceiver<(Bytes, OwnedSemaphorePermit)>,
     close: oneshot::Receiver<CloseReason>,
@@ -60,24 +60,24 @@ impl Links {
         events: &mpsc::Sender<Event>,
     ) {
         let endpoint = endpoint.clone();
-        self.spawn(id, address, None, events, |mut pump| async move {
+        self.spawn(id, address, None, events, |mut task| async move {
             let dialled = tokio::select! {
                 dialled = Box::pin(endpoint.dial(address, expect)) => dialled,
-                _ = &mut pump.close => return,
+                _ = &mut task.close => return,
             };
             match dialled {
                 Ok(link) => {
-                    let _ = pump.events.send(Event::Connected(id, link.clone())).await;
-                    pump.run(link).await;
+                    let _ = task.events.send(Event::Connected(id, link.clone())).await;
+                    task.run(link).await;
                 }
-                Err(error) => drop(pump.events.send(Event::Ended(id, error)).await),
+                Err(error) => drop(task.events.send(Event::Ended(id, error)).await),
             }
         });
     }
 
     pub fn adopt(&mut self, id: LinkId, link: Link, events: &mpsc::Sender<Event>) {
-        self.spawn(id, link.remote(), Some(link.clone()), events, |pump| {
-            pump.run(link)
+        self.spawn(id, link.remote(), Some(link.clone()), events, |task| {
+            task.run(link)
         });
     }
 
@@ -87,11 +87,11 @@ impl Links {
         address: SocketAddr,
         link: Option<Link>,
         events: &mpsc::Sender<Event>,
-        task: impl FnOnce(Pump) -> Task,
+        task: impl FnOnce(LinkTask) -> Task,
     ) {
         let (queue, queued) = mpsc::unbounded_channel();
         let (close, closing) = oneshot::channel();
-        let task = tokio::spawn(task(Pump {
+        let task = tokio::spawn(task(LinkTask {
             id,
             queue: queued,
             close: closing,
@@ -166,7 +166,7 @@ impl Links {
     }
 }
 
-impl Pump {
+impl LinkTask {
     async fn run(self, link: Link) {
         let Self {
             id,
@@ -190,7 +190,7 @@ impl Pump {
                 // The reader reports a broken link. A peer that will not read only misses news.
                 let _ = link.send(bytes).await;
             }
-            link.drain(FAREWELL_TIME).await;
+            link.drain(DRAIN_TIMEOUT).await;
         };
         let overdue = async {
             let given = close.await.unwrap_or(CloseReason::Done);
@@ -198,7 +198,7 @@ impl Pump {
                 reason.get_or_init(|| given),
                 CloseReason::Misbehaved | CloseReason::Busy
             ) {
-                sleep(FAREWELL_TIME).await;
+                sleep(DRAIN_TIMEOUT).await;
             }
         };
         tokio::select! {

@@ -84,7 +84,7 @@ async fn serve(config_file: PathBuf) -> Result<()> {
     let (sender, mut events) = mpsc::channel(QUEUE);
     let (command_sender, mut commands) = mpsc::channel(QUEUE);
     let (mut daemon, listeners) = Daemon::start(&config_file, sender)?;
-    daemon.settle();
+    daemon.run_due_work();
     let server = listeners.serve(daemon.api_handle(command_sender))?;
     daemon.systemd.ready();
 
@@ -104,7 +104,7 @@ async fn serve(config_file: PathBuf) -> Result<()> {
                     leave_done = Some(done);
                     break;
                 }
-                command => daemon.obey(command),
+                command => daemon.handle_command(command),
             },
             Some(event) = events.recv() => daemon.handle(event),
             () = &mut timer => {}
@@ -113,7 +113,7 @@ async fn serve(config_file: PathBuf) -> Result<()> {
         for event in std::iter::from_fn(|| events.try_recv().ok()).take(QUEUE) {
             daemon.handle(event);
         }
-        daemon.settle();
+        daemon.run_due_work();
     }
 
     // Links that wait to queue an event would otherwise never get to send the leave.
@@ -221,7 +221,7 @@ impl Daemon {
     }
 
     /// Runs what is due, carries out the effects, and shows the result to the API.
-    fn settle(&mut self) {
+    fn run_due_work(&mut self) {
         let now = self.now();
         if now.elapsed >= self.node.next_deadline() {
             self.node.advance(now);

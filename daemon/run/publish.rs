@@ -49,6 +49,10 @@ impl Default for Publisher {
 }
 
 impl Publisher {
+    #[deny(
+        clippy::wildcard_enum_match_arm,
+        clippy::match_wildcard_for_single_variants
+    )]
     pub fn add(&mut self, change: Change) {
         let (name, id) = (change.record.name(), change.record.id());
         match change.kind {
@@ -57,18 +61,21 @@ impl Publisher {
             ChangeKind::Failed => warn!(name, id = %id.short(), "peer failed"),
             ChangeKind::Left => info!(name, id = %id.short(), "peer left"),
             ChangeKind::Expired => info!(name, id = %id.short(), "peer's record expired"),
-            kind => debug!(name, id = %id.short(), ?kind, "peer changed"),
+            ChangeKind::Added | ChangeKind::Updated | ChangeKind::Rotated | ChangeKind::Revoked => {
+                debug!(name, id = %id.short(), kind = ?change.kind, "peer changed")
+            }
+            kind => info!(name, id = %id.short(), ?kind, "peer changed"),
         }
         self.changes.push(change);
-        self.touch();
+        self.invalidate_status();
     }
 
     /// Marks the status as out of date.
-    pub fn touch(&mut self) {
+    pub fn invalidate_status(&mut self) {
         self.status_round = None;
     }
 
-    pub fn log_problems_afresh(&mut self) {
+    pub fn forget_logged_problems(&mut self) {
         self.logged.clear();
     }
 

@@ -19,9 +19,9 @@ impl Daemon {
         match &self.reload_error {
             None => info!("reloaded the settings"),
             // Have each refusal logged with the problems of health, not only the first.
-            Some(_) => self.publisher.log_problems_afresh(),
+            Some(_) => self.publisher.forget_logged_problems(),
         }
-        self.publisher.touch();
+        self.publisher.invalidate_status();
     }
 
     /// Checks everything before it changes anything.

@@ -97,12 +97,13 @@ impl Daemon {
             return;
         }
         // An error may show the time, so two texts can differ and say the same.
-        let gist = |text: &str| text.replace(|character: char| character.is_ascii_digit(), "");
+        let without_digits =
+            |text: &str| text.replace(|character: char| character.is_ascii_digit(), "");
         if self
             .seeds
             .errors
             .get(&seed)
-            .is_none_or(|earlier| gist(earlier) != gist(&error))
+            .is_none_or(|earlier| without_digits(earlier) != without_digits(&error))
         {
             warn!(
                 seed,
@@ -110,11 +111,11 @@ impl Daemon {
             );
         }
         self.seeds.errors.insert(seed, error);
-        self.publisher.touch();
+        self.publisher.invalidate_status();
     }
 
     fn clear_seed_error(&mut self, seed: &str) -> bool {
-        self.publisher.touch();
+        self.publisher.invalidate_status();
         self.seeds.errors.remove(seed).is_some()
     }
 }

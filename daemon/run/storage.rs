@@ -21,7 +21,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 /// A hung disk must not hold up the exit.
-const LAST_WRITE_TIME: Duration = Duration::from_secs(2);
+const FINAL_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Storage {
     store: Arc<StateStore>,
@@ -127,7 +127,7 @@ impl Storage {
             }
             spawn_blocking(move || store.save(&state)).await
         };
-        match timeout(LAST_WRITE_TIME, write).await {
+        match timeout(FINAL_WRITE_TIMEOUT, write).await {
             Ok(Ok(Ok(()))) => {}
             Ok(Ok(Err(error))) => warn!("cannot save the state: {error:#}"),
             _ => warn!("gave up waiting for the state to be saved"),
