@@ -1,8 +1,12 @@
 //! The command line: one variant for each command, and one file for each that needs it.
 
 mod admin;
+mod arguments;
 mod audit;
-pub mod connect;
+mod ca;
+mod check;
+mod connect;
+mod init;
 mod manual;
 pub mod output;
 mod peers;
@@ -15,7 +19,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 
-use crate::{enrol, testnet};
+use crate::testnet;
+use arguments::{collect_tags, parse_tag, wrong_usage};
 
 /// Random live peers for local applications, chosen fairly even when some members lie.
 #[derive(Parser)]
@@ -35,13 +40,13 @@ enum Command {
     Testnet(testnet::Args),
     /// Make a cluster authority, and issue or revoke certificates with it
     #[command(subcommand)]
-    Ca(enrol::ca::Command),
+    Ca(ca::Command),
     /// Make a node's key, certificate and settings in one step
-    Init(enrol::node::InitArgs),
+    Init(init::InitArgs),
     /// Make a node's key and settings, and print the id for `ca issue`
-    Keygen(enrol::node::KeygenArgs),
+    Keygen(init::KeygenArgs),
     /// Validate a node's settings, key and certificate, and start nothing
-    Check(enrol::check::Args),
+    Check(check::Args),
     /// Run the daemon
     Run(crate::run::Args),
     /// Draw distinct live peers at random, never the node itself
@@ -79,10 +84,10 @@ impl Cli {
     pub fn run(self) -> Result<()> {
         match self.command {
             Command::Testnet(args) => block_on(testnet::run(args)),
-            Command::Ca(command) => enrol::ca::run(command),
-            Command::Init(args) => enrol::node::init(args),
-            Command::Keygen(args) => enrol::node::keygen(args),
-            Command::Check(args) => enrol::check::run(args),
+            Command::Ca(command) => ca::run(command),
+            Command::Init(args) => init::init(args),
+            Command::Keygen(args) => init::keygen(args),
+            Command::Check(args) => check::run(args),
             Command::Run(args) => crate::run::run(args),
             Command::Peers(args) => block_on(peers::draw(args)),
             Command::Members(args) => block_on(peers::list(args)),
@@ -101,41 +106,12 @@ impl Cli {
 }
 
 /// Runs a command on the calling thread.
-pub fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
+fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
         .context("cannot start the async runtime")?
         .block_on(command)
-}
-
-/// Parses a `KEY=VALUE` argument.
-pub fn parse_tag(text: &str) -> Result<(String, String), &'static str> {
-    match text.split_once('=') {
-        Some((key, value)) if !key.is_empty() => Ok((key.to_owned(), value.to_owned())),
-        _ => Err("expected KEY=VALUE, such as zone=a"),
-    }
-}
-
-/// Exits as clap does for the mistakes that it finds itself.
-fn wrong_usage(message: &str) -> ! {
-    clap::Error::raw(
-        clap::error::ErrorKind::ArgumentConflict,
-        format!("{message}\n"),
-    )
-    .exit()
-}
-
-/// Gathers tag arguments. A key given two values is wrong usage, as either choice would be a guess.
-pub fn collect_tags(pairs: Vec<(String, String)>) -> peerlot_client::Tags {
-    let mut tags = peerlot_client::Tags::new();
-    for (key, value) in pairs {
-        if tags.get(&key).is_some_and(|earlier| *earlier != value) {
-            wrong_usage(&format!("the tag {key:?} is given two different values"));
-        }
-        tags.insert(key, value);
-    }
-    tags
 }
 
 #[cfg(test)]
@@ -147,13 +123,5 @@ mod tests {
     #[test]
     fn the_commands_are_consistently_defined() {
         Cli::command().debug_assert();
-    }
-
-    #[test]
-    fn a_tag_splits_at_its_first_equals_sign() {
-        assert_eq!(parse_tag("a=b=c"), Ok(("a".into(), "b=c".into())));
-        assert_eq!(parse_tag("a="), Ok(("a".into(), String::new())));
-        assert!(parse_tag("a").is_err());
-        assert!(parse_tag("=b").is_err());
     }
 }

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use tempfile::NamedTempFile;
 
+use crate::settings::read_text;
+
 pub const SECRET: u32 = 0o600;
 pub const PUBLIC: u32 = 0o644;
 
@@ -94,4 +96,10 @@ fn stage(path: &Path, text: &str, mode: u32) -> io::Result<NamedTempFile> {
 fn folder_of(path: &Path) -> &Path {
     let parent = path.parent().filter(|it| !it.as_os_str().is_empty());
     parent.unwrap_or(Path::new("."))
+}
+
+/// Reads and parses a file, naming it in any error.
+pub fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    let read = || parse(&read_text(path)?);
+    read().with_context(|| format!("cannot use {}", path.display()))
 }

@@ -8,18 +8,17 @@ use peerlot_identity::{
     Authority, AuthorityKey, Certificate, Enrolment, NodeId, Tags, Timestamp, Verifier,
 };
 
-use super::files::{self, Draft, PUBLIC, SECRET};
+use super::files::{self, Draft, PUBLIC, SECRET, read};
 use super::{now, random_seed};
-use crate::cli::output::remark;
 use crate::quoting::shell_word;
-use crate::settings::{AUTHORITY_FILE, read_text};
+use crate::settings::AUTHORITY_FILE;
 
 pub const KEY_FILE: &str = "authority.key";
 /// The latest certificate of each node, by id, so that it can be renewed or revoked by name.
 const ISSUED: &str = "issued";
 const REVOKED: &str = "revoked";
 
-pub struct Issuer {
+pub struct AuthorityFolder {
     folder: PathBuf,
     key: AuthorityKey,
     pub authority: Authority,
@@ -33,7 +32,7 @@ pub struct Subject {
     pub certificate: Option<Certificate>,
 }
 
-impl Issuer {
+impl AuthorityFolder {
     pub fn create(folder: &Path, valid_for: u64) -> Result<Authority> {
         let key = AuthorityKey::from_seed(random_seed()?);
         let authority = key.authority(now()? + valid_for);
@@ -93,12 +92,6 @@ impl Issuer {
             Timestamp(last),
             Timestamp(now),
         );
-        if now + valid_for > last {
-            let last = Timestamp(last);
-            remark(&format!(
-                "note: the authority expires at {last}, so the certificate ends then too"
-            ));
-        }
         let enrolment = Enrolment {
             node,
             name,
@@ -115,20 +108,15 @@ impl Issuer {
         certificate.to_pem() + &self.authority.to_pem()
     }
 
-    /// Notes an issued certificate. The folder may be read-only, which costs only the look-up.
-    pub fn record(&self, certificate: &Certificate) {
-        let write = || {
-            fs::create_dir_all(self.folder.join(ISSUED))?;
-            let path = self.issued_file(certificate.node());
-            files::replace(&path, &self.bundle(certificate))
-        };
-        if let Err(error) = write() {
-            let folder = self.folder.display();
-            remark(&format!(
-                "warning: {folder} has no record of this node, so renew or revoke it by its \
-                 certificate file: {error:#}"
-            ));
-        }
+    /// Notes an issued certificate, so that it can be found by name.
+    pub fn record(&self, certificate: &Certificate) -> Result<()> {
+        fs::create_dir_all(self.folder.join(ISSUED))?;
+        let path = self.issued_file(certificate.node());
+        files::replace(&path, &self.bundle(certificate))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.folder
     }
 
     /// Signs a revocation, unless there is one already, and returns its file.
@@ -211,8 +199,3 @@ impl Issuer {
     }
 }
 
-/// Reads and parses a file, naming it in any error.
-pub fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
-    let read = || parse(&read_text(path)?);
-    read().with_context(|| format!("cannot use {}", path.display()))
-}

@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use peerlot_identity::{Authority, Certificate, Revocation, Tags, Timestamp, Verifier};
 
-use super::issuer::{self, Issuer, KEY_FILE};
-use super::{CERTIFICATE_VALIDITY, files, parse_name, parse_validity};
-use crate::cli::connect::Daemon;
-use crate::cli::output::{print, remark, tag_list};
-use crate::cli::{block_on, collect_tags, parse_tag};
+use super::arguments::{CERTIFICATE_VALIDITY, collect_tags, parse_name, parse_tag, parse_validity};
+use super::block_on;
+use super::connect::Daemon;
+use super::output::{print, remark, tag_list};
+use crate::enrol::authority::{AuthorityFolder, KEY_FILE};
+use crate::enrol::files;
 use crate::quoting::shell_word;
 
 #[derive(clap::Subcommand)]
@@ -83,10 +84,10 @@ pub fn run(command: Command) -> Result<()> {
 
 fn init(args: InitArgs) -> Result<()> {
     if args.if_missing && args.dir.join(KEY_FILE).exists() {
-        let id = Issuer::open(&args.dir)?.authority.id();
+        let id = AuthorityFolder::open(&args.dir)?.authority.id();
         return print(&format!("Kept authority {id}."));
     }
-    let authority = Issuer::create(&args.dir, args.valid_for)?;
+    let authority = AuthorityFolder::create(&args.dir, args.valid_for)?;
     print(&format!(
         "Made authority {}, valid until {}.\n\
          Whoever can read {} can admit nodes: keep it off them, and back it up.\n\n\
@@ -102,24 +103,24 @@ fn init(args: InitArgs) -> Result<()> {
 }
 
 fn issue(args: IssueArgs) -> Result<()> {
-    let issuer = Issuer::open(&args.dir)?;
-    let subject = issuer.find(&args.node)?;
+    let ca = AuthorityFolder::open(&args.dir)?;
+    let subject = ca.find(&args.node)?;
     let previous = subject.certificate.as_ref();
     let name = args.name.or(previous.map(|it| it.name().to_owned()));
     let name = name.context("this authority has not named that node before; add --name NAME")?;
     let tags = match previous {
-        Some(previous) if args.tags.is_empty() && !args.no_tags => kept_tags(&issuer, previous)?,
+        Some(previous) if args.tags.is_empty() && !args.no_tags => kept_tags(&ca, previous)?,
         _ => collect_tags(args.tags),
     };
-    let certificate = issuer.issue(subject.id, name, tags, args.valid_for)?;
+    let certificate = ca.issue(subject.id, name, tags, args.valid_for)?;
 
-    let bundle = issuer.bundle(&certificate);
+    let bundle = ca.bundle(&certificate);
     match &args.out {
         Some(path) => {
             let same_node = |old: Certificate| old.node() == subject.id;
             ensure!(
                 path.symlink_metadata().is_err()
-                    || issuer.read_certificate(path).is_ok_and(same_node) && holds_no_key(path),
+                    || ca.read_certificate(path).is_ok_and(same_node) && holds_no_key(path),
                 "{} exists and is not just a certificate of this node, so it is not overwritten",
                 path.display()
             );
@@ -127,7 +128,7 @@ fn issue(args: IssueArgs) -> Result<()> {
         }
         None => print(bundle.trim_end())?,
     }
-    issuer.record(&certificate);
+    record(&ca, &certificate);
 
     remark(&format!(
         "Issued a certificate to {} ({}), valid until {}.",
@@ -145,16 +146,33 @@ fn issue(args: IssueArgs) -> Result<()> {
     Ok(())
 }
 
+/// Notes a new certificate. The folder may be read-only, which costs only the look-up by name.
+pub fn record(ca: &AuthorityFolder, certificate: &Certificate) {
+    if certificate.not_after() == ca.authority.not_after() {
+        let last = Timestamp(certificate.not_after());
+        remark(&format!(
+            "note: the authority expires at {last}, so the certificate ends then too"
+        ));
+    }
+    if let Err(error) = ca.record(certificate) {
+        remark(&format!(
+            "warning: {} has no record of this node, so renew or revoke it by its certificate \
+             file: {error:#}",
+            ca.path().display()
+        ));
+    }
+}
+
 /// One file may serve as both key and certificate, and replacing that would lose the key.
 fn holds_no_key(path: &Path) -> bool {
-    issuer::read(path, |text| Ok(!text.contains("PRIVATE KEY"))).unwrap_or(false)
+    files::read(path, |text| Ok(!text.contains("PRIVATE KEY"))).unwrap_or(false)
 }
 
 /// A renewal keeps the fixed tags, but only on our own word: anybody can make an authority and
 /// sign for a huge weight with it.
-fn kept_tags(issuer: &Issuer, previous: &Certificate) -> Result<Tags> {
+fn kept_tags(ca: &AuthorityFolder, previous: &Certificate) -> Result<Tags> {
     let ours = |it: &Authority| it.id() == previous.authority();
-    if !previous.tags().is_empty() && !issuer.trusted.iter().any(ours) {
+    if !previous.tags().is_empty() && !ca.trusted.iter().any(ours) {
         bail!(
             "that certificate is from another authority, {}, and fixes {}; repeat with --tag \
              those that you vouch for, or add --no-tags",
@@ -174,9 +192,9 @@ fn revoke(args: RevokeArgs) -> Result<()> {
         );
         return hand_over(args.node.as_ref(), &args.daemon);
     };
-    let issuer = Issuer::open(dir)?;
-    let subject = issuer.find(&args.node)?;
-    let file = issuer.revoke(subject.id)?;
+    let ca = AuthorityFolder::open(dir)?;
+    let subject = ca.find(&args.node)?;
+    let file = ca.revoke(subject.id)?;
     let who = match &subject.certificate {
         Some(certificate) => format!("{} ({})", certificate.name(), subject.id.short()),
         None => format!("{}, a key that it has no record of", subject.id.short()),
@@ -196,7 +214,7 @@ fn revoke(args: RevokeArgs) -> Result<()> {
 
 /// The file's own authority shows only that it is intact. The daemon decides whether to trust it.
 fn hand_over(file: &Path, daemon: &Daemon) -> Result<()> {
-    let revocation = issuer::read(file, |text| {
+    let revocation = files::read(file, |text| {
         let verifier = Verifier::new(Authority::from_pem(text).unwrap_or_default());
         Ok(Revocation::from_pem(text, &verifier)?)
     })?;

@@ -7,9 +7,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use peerlot_identity::{Authority, Timestamp};
 
-use super::now;
+use super::output::{print, remark, span, table, tag_list};
 use crate::api::expiry_notice;
-use crate::cli::output::{print, remark, span, table, tag_list};
+use crate::enrol::now;
 use crate::settings::{DEFAULT_CONFIG, Settings, advertise, load_credentials};
 
 #[derive(clap::Args)]
