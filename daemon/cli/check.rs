@@ -81,7 +81,13 @@ pub fn run(args: Args) -> Result<()> {
             ));
         }
     }
-    print("The settings, key and certificate are valid.")
+    for warning in &settings.warnings {
+        remark(&format!("warning: {warning}"));
+    }
+    print(match settings.warnings.is_empty() {
+        true => "The settings, key and certificate are valid.",
+        false => "The settings, key and certificate are valid, but see the warnings.",
+    })
 }
 
 fn list(items: &[impl ToString]) -> String {

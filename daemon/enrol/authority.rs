@@ -198,4 +198,3 @@ impl AuthorityFolder {
         self.folder.join(REVOKED).join(format!("{node}.revocation"))
     }
 }
-

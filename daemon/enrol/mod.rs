@@ -22,4 +22,3 @@ fn random_seed() -> Result<[u8; 32]> {
     filled.context("the system gave no randomness for a key")?;
     Ok(seed)
 }
-

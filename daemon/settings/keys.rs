@@ -6,9 +6,10 @@ use peerlot_identity::limits::{self, MAX_ADDRESSES};
 use peerlot_sampler::Strategy;
 use tracing::level_filters::LevelFilter;
 
-use super::sources::{Entry, Origin, variable_for};
-use super::value::{Problem, parse_listen, parse_tcp};
-use super::{LogFormat, Settings};
+use super::sources::{Entry, Origin};
+use super::value::{Problem, parse_listen, parse_loopback, parse_tcp};
+use super::variables::{nearest_flag, variable_for};
+use super::{LogFormat, Settings, warnings};
 
 /// Each is resolved and dialled from time to time, and a handful is plenty.
 const MAX_SEEDS: usize = 256;
@@ -43,10 +44,11 @@ const KEYS: [&str; 18] = [
     "log.format",
 ];
 
-const LEVELS: [(&str, LevelFilter); 6] = [
+const LEVELS: [(&str, LevelFilter); 7] = [
     ("off", LevelFilter::OFF),
     ("error", LevelFilter::ERROR),
     ("warn", LevelFilter::WARN),
+    ("warning", LevelFilter::WARN),
     ("info", LevelFilter::INFO),
     ("debug", LevelFilter::DEBUG),
     ("trace", LevelFilter::TRACE),
@@ -66,14 +68,7 @@ pub fn apply(settings: &mut Settings, entry: &Entry) -> Result<(), Problem> {
         "authority" => settings.authority = Some(path()?),
         "state_dir" => settings.state_dir = path()?,
         "api.socket" => settings.api.socket = path()?,
-        "api.listen" => {
-            let address = entry.address(parse_tcp)?;
-            if address.is_some_and(|address| !address.ip().is_loopback()) {
-                let wanted = "a loopback address, since the port has no authentication";
-                return Err(entry.expected(wanted));
-            }
-            settings.api.listen = address;
-        }
+        "api.listen" => settings.api.listen = entry.address(parse_loopback)?,
         "metrics.listen" => settings.metrics.listen = entry.address(parse_tcp)?,
         "gossip.interval" => settings.gossip.interval = entry.duration(PERIODS)?,
         "gossip.batch" => settings.gossip.batch = entry.count(MAX_BATCH)?,
@@ -95,13 +90,23 @@ pub fn apply(settings: &mut Settings, entry: &Entry) -> Result<(), Problem> {
 }
 
 fn apply_tag(settings: &mut Settings, entry: &Entry) -> Result<(), Problem> {
-    let (key, value) = (&entry.name, entry.tag_value()?);
+    let value = entry.tag_value();
+    let value = value.map_err(|problem| warnings::misplaced(entry).unwrap_or(problem))?;
+    let key = &entry.name;
     limits::check_tag(key, &value).map_err(|error| error.to_string())?;
     if key.trim() != key || value.trim() != value {
         return Err("the tag's key or value starts or ends with a space; remove it".into());
     }
     settings.tags.insert(key.clone(), value);
     Ok(())
+}
+
+pub fn is_key(key: &str) -> bool {
+    KEYS.contains(&key)
+}
+
+pub fn is_path(key: &str) -> bool {
+    ["key", "certificate", "authority", "state_dir", "api.socket"].contains(&key)
 }
 
 pub fn is_section(name: &str) -> bool {
@@ -111,6 +116,30 @@ pub fn is_section(name: &str) -> bool {
 fn keys_in(section: &str) -> impl Iterator<Item = &'static str> {
     let inside = move |key: &&str| key.split_once('.').is_some_and(|(it, _)| it == section);
     KEYS.into_iter().filter(inside)
+}
+
+/// The setting or section that `key` resembles, if there is one.
+pub fn nearest(key: &str) -> Option<&'static str> {
+    let last_part = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
+    let likeness = |known: &str| {
+        // The right name in the wrong section counts, and so does one cut short or with a word
+        // added, though less than a slip of one letter.
+        let misplaced = last_part(known) == last_part(key);
+        let (flat, flat_key) = (known.replace('.', "_"), key.replace('.', "_"));
+        let shortened = flat.starts_with(&flat_key) && (key.is_empty() || key.len() > 3);
+        let lengthened =
+            flat_key.starts_with(&format!("{flat}_")) && (is_key(known) || known == "tags");
+        let floor = if misplaced || shortened || lengthened {
+            LIKENESS
+        } else {
+            0.0
+        };
+        strsim::normalized_damerau_levenshtein(known, key).max(floor)
+    };
+    let sections = KEYS.iter().filter_map(|key| Some(key.split_once('.')?.0));
+    let candidates = KEYS.into_iter().chain(sections).chain(["tags"]);
+    let best = candidates.max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    best.filter(|best| likeness(best) >= LIKENESS)
 }
 
 /// Says what was probably meant.
@@ -131,26 +160,18 @@ fn unknown(entry: &Entry) -> Problem {
     }
     if matches!(entry.origin, Origin::File(_))
         && let Some(section) = &entry.section
-        && KEYS.contains(&entry.name.as_str())
+        && (is_key(&entry.name) || is_section(&entry.name))
     {
         let name = &entry.name;
         return format!("unknown setting; {name} belongs above [{section}], before any section");
     }
 
-    let last_part = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
-    let likeness = |known: &str| {
-        // The right name in the wrong section counts, though less than a slip of one letter.
-        let misplaced = last_part(known) == last_part(&key);
-        let floor = if misplaced { LIKENESS } else { 0.0 };
-        strsim::normalized_damerau_levenshtein(known, &key).max(floor)
-    };
-    let sections = KEYS.iter().filter_map(|key| Some(key.split_once('.')?.0));
-    let candidates = KEYS.into_iter().chain(sections).chain(["tags"]);
-    let best = candidates.max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    match (best, entry.section.as_deref()) {
-        (Some(best), _) if likeness(best) >= LIKENESS => {
-            format!("unknown setting; did you mean {}?", spell(best))
+    let flag = nearest_flag(&key).filter(|_| matches!(entry.origin, Origin::Variable(_)));
+    match (flag.or_else(|| nearest(&key)), entry.section.as_deref()) {
+        (Some("tags"), _) if matches!(entry.origin, Origin::Variable(_)) => {
+            format!("unknown setting; did you mean {}?", spell("tags.KEY"))
         }
+        (Some(best), _) => format!("unknown setting; did you mean {}?", spell(best)),
         (_, Some(section)) if is_section(section) => {
             let known = all(&mut keys_in(section));
             format!("unknown setting; expected one of {known}")

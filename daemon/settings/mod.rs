@@ -8,8 +8,11 @@ mod credentials;
 mod keys;
 mod seed;
 mod sources;
+mod spelling;
 mod text;
 mod value;
+mod variables;
+mod warnings;
 
 use std::env;
 use std::ffi::OsString;
@@ -62,6 +65,8 @@ pub struct Settings {
     pub gossip: Gossip,
     pub sampler: Sampler,
     pub log: Log,
+    /// What was accepted but may not do what was meant, each with its file or variable.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -117,8 +122,10 @@ impl Settings {
         variables: impl IntoIterator<Item = (OsString, OsString)>,
     ) -> Result<Self> {
         let mut entries = sources::from_file(file, text)?;
-        entries.extend(sources::from_variables(variables)?);
-        let settings = Self::from_entries(file, &entries)?;
+        let mut ignored = Vec::new();
+        entries.extend(sources::from_variables(variables, &mut ignored)?);
+        let mut settings = Self::from_entries(file, &entries)?;
+        settings.warnings.extend(ignored);
 
         // Only the path in force matters, since a variable is the usual cure for a long one.
         let length = settings.api.socket.as_os_str().len();
@@ -140,17 +147,20 @@ impl Settings {
 
     fn from_entries(file: &Path, entries: &[Entry]) -> Result<Self> {
         let mut settings = Self::defaults(path::absolute(file)?);
-        let complain = |entry: &Entry| {
-            let problem = keys::apply(&mut settings, entry).err()?;
-            let key = entry.key();
-            Some(format!(
-                "{}: {}: {problem}",
-                entry.origin,
-                key.escape_debug()
-            ))
-        };
-        let complaints = entries.iter().filter_map(complain).take(MAX_COMPLAINTS);
-        let complaints: Vec<_> = complaints.collect();
+        let mut complaints = Vec::new();
+        for entry in entries {
+            let about = |text| format!("{}: {}: {text}", entry.origin, entry.key().escape_debug());
+            match keys::apply(&mut settings, entry) {
+                Ok(()) => settings.warnings.extend(warnings::about(entry).map(about)),
+                // Compose and Helm give an empty text for a value that nobody has set.
+                Err(_) if entry.is_empty_variable() && keys::is_key(&entry.key()) => {
+                    let warning = about("it is empty, so it is ignored".into());
+                    settings.warnings.push(warning);
+                }
+                Err(problem) => complaints.push(about(problem)),
+            }
+        }
+        complaints.truncate(MAX_COMPLAINTS);
         if !complaints.is_empty() {
             bail!(complaints.join("\n"));
         }
@@ -188,6 +198,7 @@ impl Settings {
                 level: LevelFilter::INFO,
                 format: LogFormat::Text,
             },
+            warnings: Vec::new(),
             file,
         }
     }

@@ -7,11 +7,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, bail};
 use config::{Environment, File, FileFormat, Map, Source, Value, ValueKind};
 
-use super::keys;
-
-const PREFIX: &str = "PEERLOT_";
-/// These tell commands where the daemon is, and are not settings.
-const COMMAND_VARIABLES: [&str; 2] = ["PEERLOT_CONFIG", "PEERLOT_SOCKET"];
+use super::variables::{self, Meaning, PREFIX};
+use super::{keys, spelling};
 
 #[derive(Clone)]
 pub enum Origin {
@@ -34,6 +31,9 @@ pub struct Entry {
     pub section: Option<String>,
     pub name: String,
     pub value: ValueKind,
+    /// How a tag's value without quotes was written.
+    pub spelling: Option<String>,
+    pub below_tags_header: bool,
 }
 
 impl Entry {
@@ -56,11 +56,20 @@ pub fn from_file(path: &Path, text: &str) -> Result<Vec<Entry>> {
         anyhow!("{shown}: {}{}", error.trim_end(), syntax_hint(&error))
     })?;
 
-    let entry = |section, (name, value)| Entry {
-        origin: Origin::File(path.into()),
-        section,
-        name,
-        value,
+    let mut spellings = tag_spellings(text);
+    let mut entry = |section: Option<String>, (name, value): (String, ValueKind)| {
+        let is_tag = section.as_deref() == Some("tags");
+        let is_bare = spellings.get(&name).is_some_and(|it| it.kind != value);
+        Entry {
+            origin: Origin::File(path.into()),
+            spelling: (is_tag && is_bare)
+                .then(|| spellings.remove(&name)?.into_string().ok())
+                .flatten(),
+            below_tags_header: is_tag && spelling::is_below_tags_header(text, &name),
+            section,
+            name,
+            value,
+        }
     };
     let mut entries = Vec::new();
     for (name, value) in sorted(table) {
@@ -72,6 +81,14 @@ pub fn from_file(path: &Path, text: &str) -> Result<Vec<Entry>> {
         }
     }
     Ok(entries)
+}
+
+/// The tags, with every value as it was written.
+fn tag_spellings(text: &str) -> Map<String, Value> {
+    let quoted = spelling::quote_bare_values(text);
+    let table = File::from_str(&quoted, FileFormat::Toml).collect();
+    let tags = table.ok().and_then(|mut table| table.remove("tags"));
+    tags.and_then(|it| it.into_table().ok()).unwrap_or_default()
 }
 
 fn sorted(table: Map<String, Value>) -> impl Iterator<Item = (String, ValueKind)> {
@@ -86,6 +103,13 @@ fn syntax_hint(error: &str) -> &'static str {
         "\nThe line has curly quotes; use straight ones."
     } else if error.contains(['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}']) {
         "\nThe line has a non-breaking or invisible space; type it again."
+    } else if ["number", "integer", "float", "leading zero"]
+        .iter()
+        .any(|it| error.contains(it))
+    {
+        "\nIf the value is text, such as an address, a duration or a tag, put it in quotes."
+    } else if error.contains("key with no value") || error.contains("invalid unquoted key") {
+        "\nSettings are TOML: each line is key = value, and a comment starts with #."
     } else {
         ""
     }
@@ -93,16 +117,27 @@ fn syntax_hint(error: &str) -> &'static str {
 
 pub fn from_variables(
     variables: impl IntoIterator<Item = (OsString, OsString)>,
+    warnings: &mut Vec<String>,
 ) -> Result<Vec<Entry>> {
     let mut variables = Vec::from_iter(variables);
     variables.sort();
     let mut entries = Vec::new();
     for (variable, value) in variables {
         let variable = variable.to_string_lossy().into_owned();
-        if !variable.starts_with(PREFIX) || COMMAND_VARIABLES.contains(&variable.as_str()) {
+        let Some(name) = variable.strip_prefix(PREFIX) else {
             continue;
-        }
+        };
         let origin = Origin::Variable(variable.clone());
+        match variables::meaning(name, &value.to_string_lossy()) {
+            Meaning::Setting => {}
+            Meaning::NotOurs => continue,
+            Meaning::Unknown => {
+                warnings.push(format!(
+                    "{origin}: there is no such setting, so it is ignored"
+                ));
+                continue;
+            }
+        }
         let Ok(value) = value.into_string() else {
             bail!("{origin}: its value is not valid UTF-8");
         };
@@ -122,6 +157,8 @@ pub fn from_variables(
                 section: section.map(String::from),
                 name,
                 value,
+                spelling: None,
+                below_tags_header: false,
             });
         }
     }
@@ -136,9 +173,4 @@ fn tag_key(variable: &str) -> String {
     } else {
         key.to_lowercase()
     }
-}
-
-/// The variable that sets `key`.
-pub fn variable_for(key: &str) -> String {
-    format!("{PREFIX}{}", key.replace('.', "__").to_uppercase())
 }

@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use super::spelling;
+
 /// A hundred times the largest settings, key or certificate file in real use.
 const MAX_FILE_BYTES: u64 = 256 * 1024;
 
@@ -21,13 +23,19 @@ pub fn read_text(path: &Path) -> io::Result<String> {
 /// The same, from the file's bytes.
 pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
     let text = decode(bytes)?;
+    // DOS tools end a file with Ctrl-Z, and some editors pad it with zeros.
+    let text = text.trim_end_matches(['\0', '\u{1a}']);
     if text.contains('\0') {
         return Err(invalid(
             "it is not text in UTF-8 or UTF-16; save it as UTF-8",
         ));
     }
-    let text = text.trim_start_matches('\u{feff}');
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    // Files that were joined have a mark where each began.
+    let lines = text.split_inclusive('\n');
+    Ok(lines
+        .map(|line| line.trim_start_matches('\u{feff}'))
+        .collect())
 }
 
 fn decode(bytes: &[u8]) -> io::Result<String> {
@@ -46,12 +54,29 @@ fn decode(bytes: &[u8]) -> io::Result<String> {
     }
 }
 
+/// Other bytes are read as Latin-1 where they mean nothing: in a comment, or around PEM blocks.
+/// Anywhere else the code page would be a guess.
 fn decode_utf8(bytes: &[u8]) -> io::Result<String> {
-    str::from_utf8(bytes).map(String::from).map_err(|error| {
-        let before = &bytes[..error.valid_up_to()];
-        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
-        invalid(format!("line {line} is not UTF-8; save it as UTF-8"))
-    })
+    if let Ok(text) = str::from_utf8(bytes) {
+        return Ok(text.to_owned());
+    }
+    let is_pem = bytes.windows(11).any(|it| it == b"-----BEGIN ");
+    let comments = spelling::comments(bytes);
+    let (mut text, mut at) = (String::new(), 0);
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        at += chunk.valid().len();
+        let next = comments.get(comments.partition_point(|comment| comment.end <= at));
+        if !(chunk.invalid().is_empty() || is_pem || next.is_some_and(|it| it.contains(&at))) {
+            let line = 1 + text.matches('\n').count();
+            return Err(invalid(format!(
+                "line {line} is not UTF-8; save it as UTF-8"
+            )));
+        }
+        text.extend(chunk.invalid().iter().copied().map(char::from));
+        at += chunk.invalid().len();
+    }
+    Ok(text)
 }
 
 fn invalid(message: impl Into<String>) -> io::Error {

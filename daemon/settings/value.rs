@@ -1,6 +1,6 @@
 //! Reading one entry as the type that its key wants, with no rounding and no guessing.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
@@ -8,6 +8,7 @@ use std::time::Duration;
 use config::ValueKind;
 
 use super::sources::{Entry, Origin};
+use super::warnings::unquoted;
 use super::{DEFAULT_PORT, every_address};
 use crate::quoting::quote;
 
@@ -19,11 +20,19 @@ impl Entry {
         format!("expected {wanted}, found {}", describe(&self.value))
     }
 
-    fn text(&self) -> Option<&str> {
+    fn raw_text(&self) -> Option<&str> {
         match &self.value {
             ValueKind::String(text) => Some(text.trim()),
             _ => None,
         }
+    }
+
+    fn text(&self) -> Option<&str> {
+        self.raw_text().map(unquoted)
+    }
+
+    pub fn is_empty_variable(&self) -> bool {
+        self.untyped() == Some("")
     }
 
     /// A variable has no types, so its text stands for a number or a switch as well.
@@ -47,7 +56,11 @@ impl Entry {
     pub fn switch(&self) -> Result<bool, Problem> {
         match self.value {
             ValueKind::Boolean(on) => Some(on),
-            _ => self.untyped().and_then(|it| it.to_lowercase().parse().ok()),
+            _ => match self.untyped().map(str::to_lowercase).as_deref() {
+                Some("true" | "yes" | "on" | "1") => Some(true),
+                Some("false" | "no" | "off" | "0") => Some(false),
+                _ => None,
+            },
         }
         .ok_or_else(|| self.expected("true or false, without quotes"))
     }
@@ -76,7 +89,7 @@ impl Entry {
 
     /// A relative path starts at the settings file, even in a variable.
     pub fn path(&self, settings_file: &Path) -> Result<PathBuf, Problem> {
-        match self.text() {
+        match self.raw_text() {
             Some(path) if path.starts_with("~/") => {
                 Err(self.expected("a path without ~, which only a shell expands"))
             }
@@ -88,9 +101,11 @@ impl Entry {
     }
 
     pub fn address<T>(&self, parse: fn(&str) -> Result<T, Problem>) -> Result<T, Problem> {
-        match self.text() {
-            Some(text) => parse(text),
-            None => Err(self.expected("an IP address and port, such as \"127.0.0.1:7470\"")),
+        match (self.text(), &self.value) {
+            (Some(text), _) => parse(text),
+            (_, ValueKind::I64(port @ 1..)) => parse(&port.to_string()),
+            (_, ValueKind::Boolean(false)) => parse("off"),
+            _ => Err(self.expected("an IP address and port, such as \"127.0.0.1:7470\"")),
         }
     }
 
@@ -109,7 +124,15 @@ impl Entry {
                 let found = describe(value);
                 return Err(format!("expected a list of texts in quotes, found {found}"));
             };
-            for word in text.split(',').flat_map(str::split_whitespace) {
+            // A variable may hold the list as the file would have it.
+            let inside = text
+                .trim()
+                .strip_prefix('[')
+                .and_then(|it| it.strip_suffix(']'));
+            let is_list = |it: &&str| it.trim().is_empty() || it.contains(['"', '\'']);
+            let words = inside.filter(is_list).unwrap_or(text);
+            let is_separator = |c: char| c.is_whitespace() || ",;\"'".contains(c);
+            for word in words.split(is_separator).filter(|word| !word.is_empty()) {
                 let item = word.parse()?;
                 if !items.contains(&item) {
                     items.push(item);
@@ -127,9 +150,12 @@ impl Entry {
             ValueKind::String(text) => Ok(text.clone()),
             ValueKind::I64(number) => Ok(number.to_string()),
             ValueKind::Boolean(on) => Ok(on.to_string()),
-            ValueKind::Float(_) => Err(self.expected(
-                "text: put a number with a point in quotes, or 1.10 would be read as 1.1",
-            )),
+            // As written, or version 1.10 would become 1.1.
+            ValueKind::Float(number) => Ok(match &self.spelling {
+                Some(spelling) => spelling.replace('_', ""),
+                None => number.to_string(),
+            }),
+            ValueKind::Array(_) => Err(self.expected("one text, such as \"a,b\"")),
             ValueKind::Table(_) => Err(self.expected("text: put a key with a dot in quotes")),
             _ => Err(self.expected("text in quotes")),
         }
@@ -173,12 +199,31 @@ pub fn parse_ip(text: &str) -> Result<Option<(IpAddr, Option<u16>)>, Problem> {
     Ok(ip.map(|ip| (ip.to_canonical(), None)))
 }
 
+/// The port of `PORT`, `:PORT` or `*:PORT`, which name no host.
+fn lone_port(text: &str) -> Option<u16> {
+    match text.trim_start_matches('*').strip_prefix(':') {
+        Some(port) => port.parse().ok(),
+        // A lone 0 is more likely to mean "off" than any free port.
+        None => text.parse().ok().filter(|&port| port != 0),
+    }
+}
+
+/// Like [`parse_ip`], for an address of this host.
+fn parse_local(text: &str) -> Result<Option<(IpAddr, Option<u16>)>, Problem> {
+    if let Some(port) = lone_port(text) {
+        return Ok(Some((every_address(port).ip(), Some(port))));
+    }
+    match text.to_lowercase().strip_prefix("localhost") {
+        Some(port) if port.is_empty() || port.starts_with(':') => {
+            parse_ip(&format!("127.0.0.1{port}"))
+        }
+        _ => parse_ip(text),
+    }
+}
+
 /// The gossip address: `IP:PORT`, `IP` or `:PORT`.
 pub fn parse_listen(text: &str) -> Result<SocketAddr, Problem> {
-    if let Some(Ok(port)) = text.strip_prefix(':').map(str::parse) {
-        return Ok(every_address(port));
-    }
-    match parse_ip(text)? {
+    match parse_local(text)? {
         Some((ip, port)) if !ip.is_multicast() => Ok((ip, port.unwrap_or(DEFAULT_PORT)).into()),
         _ => Err(format!(
             "expected an IP address of this host and a port up to 65535, such as \
@@ -190,12 +235,24 @@ pub fn parse_listen(text: &str) -> Result<SocketAddr, Problem> {
 
 /// An optional TCP port, which an empty text switches off.
 pub fn parse_tcp(text: &str) -> Result<Option<SocketAddr>, Problem> {
-    match parse_ip(text)? {
+    match parse_local(text)? {
         Some((ip, Some(port))) => Ok(Some((ip, port).into())),
-        None if text.is_empty() => Ok(None),
+        None if ["", "off", "false"].contains(&text) => Ok(None),
         _ => Err(format!(
             "expected an IP address and a port up to 65535, such as \"127.0.0.1:7471\", found {}",
             quote(text)
         )),
+    }
+}
+
+/// The same for a port that only this host may reach.
+pub fn parse_loopback(text: &str) -> Result<Option<SocketAddr>, Problem> {
+    match (parse_tcp(text)?, lone_port(text)) {
+        (_, Some(port)) if !text.starts_with('*') => Ok(Some((Ipv4Addr::LOCALHOST, port).into())),
+        (Some(address), _) if !address.ip().is_loopback() => Err(format!(
+            "expected a loopback address, since the port has no authentication, found {}",
+            quote(text)
+        )),
+        (address, _) => Ok(address),
     }
 }

@@ -119,6 +119,26 @@ fn a_saved_audit_reads_the_same_as_windows_saves_it() {
 }
 
 #[test]
+fn audits_joined_in_one_file_pool_as_separate_files_do() {
+    let other = edited("/nodes/0/node/id", json!("ab".repeat(32)));
+    let dir = tempfile::tempdir().unwrap();
+    let (first, second) = (dir.path().join("a"), dir.path().join("b"));
+    fs::write(&first, SAVED).unwrap();
+    fs::write(&second, &other).unwrap();
+    let expected = audit_of(&[&first, &second], &[]).success();
+    assert_ne!(expected, audit_of_bytes(SAVED).success());
+    for joined in [
+        format!("{SAVED}{other}"),
+        format!("\u{feff}{SAVED}\n\u{feff}{other}\n"),
+        format!("# host a\n{SAVED}\n# host b\n{other}"),
+        format!("```json\n{SAVED}\n// host b\n{other}\n```"),
+        format!("[{SAVED}, {other}]"),
+    ] {
+        assert_eq!(audit_of_bytes(joined).success(), expected);
+    }
+}
+
+#[test]
 fn a_name_in_a_saved_audit_cannot_act_on_the_terminal() {
     let text = audit_of_bytes(edited(
         "/findings/suspects/0/member/name",

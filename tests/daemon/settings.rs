@@ -75,3 +75,26 @@ fn every_example_in_a_new_settings_file_is_valid() {
     desk.write("a/peerlot.toml", Vec::from_iter(uncommented).join("\n"));
     assert_mentions(&desk.check("a").success(), &["zone=a", "127.0.0.1:7470"]);
 }
+
+#[test]
+fn a_comment_may_be_in_any_code_page_and_joined_files_read_as_one() {
+    let desk = Desk::with_node();
+    let text = b"# Ren\xe9's \"node\"\ntags.a = '#' # \x93b\x94\r\n\xef\xbb\xbftags.c = 0.5\n\x1a";
+    desk.write("a/peerlot.toml", text);
+    desk.write(
+        "a/node.cert",
+        [b"Z\xfcrich\n", desk.read("a/node.cert").as_bytes()].concat(),
+    );
+    assert_mentions(&desk.check("a").success(), &["a=# c=0.5"]);
+    desk.write("a/peerlot.toml", b"tags.a = '# \xe9'");
+    assert_mentions(&desk.check("a").failure(1), &["line 1 is not UTF-8"]);
+}
+
+#[test]
+fn check_warns_of_a_setting_that_became_a_tag() {
+    let desk = Desk::with_node();
+    desk.write("a/peerlot.toml", "[tags]\nseeds = 'localhost'");
+    let outcome = desk.check("a");
+    assert_mentions(&outcome.stderr, &["warning", "tags.seeds", "above [tags]"]);
+    assert_mentions(&outcome.success(), &["seeds=localhost", "see the warnings"]);
+}

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::path::Path;
+use std::str::Utf8Chunk;
 
 use anyhow::{Context, Result, bail, ensure};
 use foldhash::HashMap;
@@ -11,7 +12,7 @@ use foldhash::HashMap;
 pub struct IdFile {
     /// The text of each distinct id, by its number.
     pub names: Vec<String>,
-    /// One number for each line that is not blank.
+    /// One number for each line that is not blank or a comment.
     pub stream: Vec<u64>,
 }
 
@@ -37,15 +38,39 @@ fn decode(bytes: &[u8]) -> Result<String> {
         [0x1F, 0x8B, ..] => bail!("it is compressed; pipe it through zcat and read `-`"),
         [0xFF, 0xFE, ..] | [1..=0xFF, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
         [0xFE, 0xFF, ..] | [0, 1..=0xFF, ..] => decode_utf16(bytes, u16::from_be_bytes),
-        _ => match std::str::from_utf8(bytes) {
-            Ok(text) => Ok(text.to_owned()),
-            Err(error) => {
-                let valid = &bytes[..error.valid_up_to()];
-                let line = valid.split(|&byte| byte == b'\n').count();
-                bail!("line {line} is neither UTF-8 nor UTF-16; save the file as UTF-8")
-            }
-        },
+        _ => decode_utf8(bytes),
     }
+}
+
+/// A comment may be in any code page.
+fn decode_utf8(bytes: &[u8]) -> Result<String> {
+    let lines = bytes.split(|&byte| byte == b'\n');
+    for (number, line) in (1..).zip(lines) {
+        for part in line.split(|&byte| byte == b'\r') {
+            let chunk = part.utf8_chunks().next();
+            let is_sound =
+                |it: Utf8Chunk| it.invalid().is_empty() || comment_start(it.valid()).is_some();
+            ensure!(
+                chunk.is_none_or(is_sound),
+                "line {number} is neither UTF-8 nor UTF-16; save the file as UTF-8"
+            );
+        }
+    }
+    Ok(String::from_utf8_lossy(bytes).into_owned())
+}
+
+/// Joined files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
+fn is_padding(c: char) -> bool {
+    c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\u{1A}')
+}
+
+/// A `#` starts a comment at the start of a line, or between spaces. `host #2` is an id.
+fn comment_start(line: &str) -> Option<usize> {
+    line.match_indices('#').map(|(at, _)| at).find(|&at| {
+        let (before, after) = (&line[..at], &line[at + 1..]);
+        before.chars().all(is_padding)
+            || before.ends_with(is_padding) && after.starts_with(is_padding)
+    })
 }
 
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
@@ -57,13 +82,11 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
 }
 
 fn parse(text: &str) -> Result<IdFile> {
-    // Joined files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
-    let is_padding = |c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\u{1A}');
     let mut numbers = HashMap::default();
     let (mut names, mut stream) = (Vec::new(), Vec::new());
     let lines = text.lines().flat_map(|line| line.split('\r'));
     for (number, line) in (1..).zip(lines) {
-        let id = line.trim_matches(is_padding);
+        let id = line[..comment_start(line).unwrap_or(line.len())].trim_matches(is_padding);
         ensure!(
             !id.contains(|c: char| c.is_control() && c != '\t'),
             "line {number} holds a control character; expected text with one id a line"
@@ -75,7 +98,10 @@ fn parse(text: &str) -> Result<IdFile> {
             }));
         }
     }
-    ensure!(!stream.is_empty(), "it is empty; expected one id a line");
+    ensure!(
+        !stream.is_empty(),
+        "it is empty, or has only # comments; expected one id a line"
+    );
     Ok(IdFile { names, stream })
 }
 
@@ -100,6 +126,8 @@ mod tests {
         for saved in [
             "a\nzoë\na\n".into(),
             "a\rzoë\ra".into(),
+            "\u{FEFF}# ids\na # the first\n  #b\nzoë\t# é\n#\na".into(),
+            b"# Ren\xE9\na\nzo\xC3\xAB # \xE9\na".into(),
             "\u{FEFF}a\r\nzoë\r\n\u{FEFF}a\r\n\u{1A}".into(),
             "\n a\t\n\n\u{A0}zoë \n  \na".into(),
             utf16("\u{FEFF}a\r\nzoë\r\na", u16::to_le_bytes),
@@ -109,6 +137,11 @@ mod tests {
         ] {
             assert_eq!(load(&saved).unwrap(), clean, "{saved:?}");
         }
+    }
+
+    #[test]
+    fn a_hash_inside_an_id_starts_no_comment() {
+        assert_eq!(load(b"a#1\nhost #2").unwrap().names, ["a#1", "host #2"]);
     }
 
     #[test]

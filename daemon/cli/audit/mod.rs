@@ -50,7 +50,7 @@ pub async fn run(args: Args) -> Result<()> {
         audits.push(Audit::of_node(daemon.connect().await?.audit().await?));
     }
     for file in files {
-        audits.push(Audit::load(&file)?);
+        audits.extend(Audit::load(&file)?);
     }
     let audit = pool(audits)?;
     if args.json {

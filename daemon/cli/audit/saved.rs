@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use peerlot_client::proto::{AuditEvidence, AuditFindings, GetAuditResponse};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::monitor::check_evidence;
@@ -15,6 +16,7 @@ use crate::settings::decode_text;
 const VERSION: u64 = 1;
 /// The audits of some 500 nodes.
 const MAX_BYTES: u64 = 256 << 20;
+const EXPECTED: &str = "expected the output of `peerlot audit --json`";
 
 #[derive(Serialize, Deserialize)]
 pub struct Audit {
@@ -42,28 +44,66 @@ impl Audit {
         Self::new(response.findings.unwrap_or_default(), nodes)
     }
 
-    /// Reads a file, or standard input for `-`.
-    pub fn load(path: &Path) -> Result<Self> {
+    /// Reads every audit in a file, or in standard input for `-`.
+    pub fn load(path: &Path) -> Result<Vec<Self>> {
         let bytes = read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        Self::parse(&bytes).with_context(|| format!("cannot use {}", path.display()))
+        Self::parse_all(&bytes).with_context(|| format!("cannot use {}", path.display()))
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self> {
-        const EXPECTED: &str = "expected the output of `peerlot audit --json`";
+    /// They may follow one another, as `>>` leaves them, or be in an array, as `jq -s` does.
+    fn parse_all(bytes: &[u8]) -> Result<Vec<Self>> {
         let text = decode_text(bytes).context(EXPECTED)?;
-        ensure!(!text.trim().is_empty(), "it is empty; {EXPECTED}");
-        let Header { version } = serde_json::from_str(&text).context(EXPECTED)?;
+        // Comments and Markdown fences are blanked, so that an error still names the right line.
+        let is_aside = |line: &str| {
+            ["#", "//", "```"]
+                .iter()
+                .any(|it| line.trim_start().starts_with(it))
+        };
+        let lines = text
+            .lines()
+            .map(|line| if is_aside(line) { "" } else { line });
+        let text = Vec::from_iter(lines).join("\n");
+        if text.trim_start().starts_with('[') {
+            check_versions(serde_json::from_str(&text).context(EXPECTED)?)?;
+            return Self::check_all(serde_json::from_str(&text).context(EXPECTED)?);
+        }
+        check_versions(one_after_another(&text)?)?;
+        Self::check_all(one_after_another(&text)?)
+    }
+
+    fn check_all(audits: Vec<Self>) -> Result<Vec<Self>> {
+        ensure!(!audits.is_empty(), "it is empty; {EXPECTED}");
+        for (number, audit) in (1..).zip(&audits) {
+            match audits.len() {
+                1 => audit.check()?,
+                _ => audit.check().with_context(|| format!("audit {number}"))?,
+            }
+        }
+        Ok(audits)
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!(!self.nodes.is_empty(), "it lists no nodes");
+        for (index, evidence) in self.nodes.iter().enumerate() {
+            check_evidence(evidence).with_context(|| format!("nodes[{index}]"))?;
+        }
+        Ok(())
+    }
+}
+
+fn one_after_another<T: DeserializeOwned>(text: &str) -> Result<Vec<T>> {
+    let values = serde_json::Deserializer::from_str(text).into_iter();
+    values.collect::<Result<_, _>>().context(EXPECTED)
+}
+
+fn check_versions(headers: Vec<Header>) -> Result<()> {
+    for Header { version } in headers {
         ensure!(
             version == VERSION,
             "it is an audit of version {version}, and this peerlot reads version {VERSION}"
         );
-        let audit: Self = serde_json::from_str(&text).context(EXPECTED)?;
-        ensure!(!audit.nodes.is_empty(), "it lists no nodes");
-        for (index, evidence) in audit.nodes.iter().enumerate() {
-            check_evidence(evidence).with_context(|| format!("nodes[{index}]"))?;
-        }
-        Ok(audit)
     }
+    Ok(())
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
