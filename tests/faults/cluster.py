@@ -16,12 +16,17 @@ FULL = os.environ.get("FAULTS_FULL") == "1"
 PORT = 7470
 # Only a failing test waits this long, so it can suit a busy machine.
 PATIENCE = 90
+FAKETIME = "/usr/$LIB/faketime/libfaketimeMT.so.1"
 
 
-def peerlot(*arguments: str | Path) -> str:
+def peerlot(*arguments: str | Path, **variables: str) -> str:
     """Runs a command that sends nothing over the network."""
     done = subprocess.run(
-        [BINARY, *arguments], text=True, capture_output=True, check=False
+        [BINARY, *arguments],
+        env=os.environ | variables,
+        text=True,
+        capture_output=True,
+        check=False,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -67,6 +72,28 @@ class Node:
     def kill(self) -> None:
         end(self.process)
 
+    def power_off(self) -> None:
+        """Unlike a kill, this leaves no kernel to answer for the host."""
+        self.host.unplug()
+        self.kill()
+
+    def set_clock(self, offset: str) -> None:
+        (self.folder / "clock.new").write_text(offset + "\n")
+        (self.folder / "clock.new").replace(self.folder / "clock")
+
+    def start_with_clock(self, offset: str) -> "Node":
+        self.set_clock(offset)
+        return self.start(
+            LD_PRELOAD=FAKETIME,
+            FAKETIME_TIMESTAMP_FILE=str(self.folder / "clock"),
+            FAKETIME_NO_CACHE="1",
+            FAKETIME_DONT_FAKE_MONOTONIC="1",
+        )
+
+    def passes_check(self) -> bool:
+        check: list[str | Path] = [BINARY, "status", "--check", "--config", self.config]
+        return subprocess.run(check, capture_output=True, check=False).returncode == 0
+
     def cli(self, *arguments: str) -> str:
         return peerlot(*arguments, "--config", self.config)
 
@@ -102,13 +129,18 @@ class Cluster:
         self._nodes = 0
         peerlot("ca", "init", "--dir", folder / "ca")
 
-    def enrol(self, *flags: str, host: Host | None = None) -> Node:
+    def enrol(self, *flags: str, host: Host | None = None, days_ago: int = 0) -> Node:
         """Runs `peerlot init` with these flags, for a new host unless one is given."""
         self._nodes += 1
         name = f"node-{self._nodes}"
         folder = self.folder / name
         authority = self.folder / "ca"
-        peerlot("init", "--dir", folder, "--ca", authority, "--name", name, *flags)
+        clock = (
+            {"LD_PRELOAD": FAKETIME, "FAKETIME": f"-{days_ago}d"} if days_ago else {}
+        )
+        peerlot(
+            "init", "--dir", folder, "--ca", authority, "--name", name, *flags, **clock
+        )
         return Node(host or self.network.host(), folder)
 
     def hosts(self, count: int, *, ipv6: bool = False, mtu: int = 1500) -> list[Host]:
@@ -145,3 +177,9 @@ def converged(nodes: Sequence[Node]) -> None:
         f"lists exactly the others of {sorted(names)}",
         lambda node: node.members().keys() == names - {node.name},
     )
+
+
+def seconds_to_converge(nodes: Sequence[Node]) -> float:
+    began = time.monotonic()
+    converged(nodes)
+    return time.monotonic() - began

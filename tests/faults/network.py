@@ -5,9 +5,10 @@ A namespace lasts as long as its processes, so ending those removes every trace.
 
 import json
 import subprocess
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 
 class Host:
@@ -61,13 +62,21 @@ class Host:
         self.add_address(name, cidr)
 
     def filter(self, hook: str, *rules: str) -> None:
-        """Adds nftables rules to the `input` or `output` hook."""
+        """Adds nftables rules to a hook such as `input`, `output` or `forward`."""
         chain = f"type filter hook {hook} priority 0; {'; '.join(rules)};"
         table = f"table inet faults {{ chain {hook} {{ {chain} }}; }}"
         self.run("nft", "-f", "-", stdin=table)
 
     def clear_filters(self) -> None:
         self.run("nft", "delete", "table", "inet", "faults")
+
+    def unplug(self) -> None:
+        """From now on nothing answers for this host, not even ARP or neighbour discovery."""
+        self.ip("link set eth0 down")
+
+    def forget_neighbours(self) -> None:
+        """Empties the ARP and neighbour caches, as a minute of silence would."""
+        self.ip("neighbour flush all")
 
     def packets(self) -> list[int]:
         """What each rule with a `counter` has matched, in the order of the rules."""
@@ -97,7 +106,7 @@ class Network:
         self._folder = folder
         self._hosts = 0
         self._switch = Host(cleanup)
-        self._switch.ip("link add lan up type bridge")
+        self._switch.ip("link add lan up type bridge", "link add island up type bridge")
 
     def host(self, *, ipv6: bool = False, mtu: int = 1500) -> Host:
         """A new host, whose `eth0` has an address of one family only."""
@@ -112,6 +121,30 @@ class Network:
         host.ip(f"link set eth0 up mtu {mtu}")
         host.add_address("eth0", f"{host.address}/{64 if ipv6 else 24}")
         return host
+
+    def move(self, hosts: Iterable[Host], bridge: Literal["lan", "island"]) -> None:
+        """No frame passes between the two bridges, so this makes or heals a partition."""
+        self._switch.ip(*(f"link set {host.port} master {bridge}" for host in hosts))
+
+    def behind_nat(self, public_port: int, port: int) -> tuple[Host, Host]:
+        """A gateway, and a host behind it whose UDP port it publishes, as for a container."""
+        gateway, inner = self.host(), Host(self._cleanup)
+        inner.address = "198.51.100.2"
+        gateway.ip(f"link add inner up type veth peer name eth0 netns {inner.pid}")
+        gateway.add_address("inner", "198.51.100.1/24")
+        inner.ip("link set eth0 up")
+        inner.add_address("eth0", f"{inner.address}/24")
+        inner.ip("route add default via 198.51.100.1")
+        gateway.run("sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward")
+        rules = f"""
+            add table ip nat
+            add chain ip nat publish {{ type nat hook prerouting priority dstnat; }}
+            add rule ip nat publish udp dport {public_port} dnat to {inner.address}:{port}
+            add chain ip nat hide {{ type nat hook postrouting priority srcnat; }}
+            add rule ip nat hide oifname eth0 masquerade
+        """
+        gateway.run("nft", "-f", "-", stdin=rules)
+        return gateway, inner
 
     def delay(self, host: Host, milliseconds: int, jitter: int) -> None:
         """Delays both directions of a host's link, in user space: not every kernel has netem."""

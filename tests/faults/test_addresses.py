@@ -1,6 +1,8 @@
 """Which addresses a node gives out, looks up and dials."""
 
+import os
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -8,8 +10,10 @@ import pytest
 from cluster import (
     PORT,
     Cluster,
+    Node,
     converged,
     endpoint,
+    seconds_to_converge,
     seed_flag,
     wait_for_each,
     wait_until,
@@ -49,7 +53,8 @@ def test_the_advertised_address_is_sound_logged_and_chosen_in_silence(
 
     addresses = [endpoint(address) for address in expected]
     assert node.status()["addresses"] == addresses
-    assert f"advertise=[{', '.join(addresses)}]" in node.log()
+    line = f"advertise=[{', '.join(addresses)}]"
+    wait_until("the log names them", lambda: line in node.log())
     assert host.packets() == [0]
 
 
@@ -65,6 +70,49 @@ def test_a_node_follows_its_host_to_a_new_address(cluster: Cluster) -> None:
         lambda node: node.members().get(moved.name, {}).get("addresses") == new,
     )
     converged(nodes)
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_a_node_that_starts_before_its_host_has_an_address_joins_soon_after(
+    cluster: Cluster, ipv6: bool
+) -> None:
+    nodes = cluster.start(cluster.hosts(2, ipv6=ipv6))
+    host = cluster.network.host(ipv6=ipv6)
+    host.ip("address flush dev eth0 scope global")
+    late = cluster.enrol(seed_flag(nodes[0].host), host=host).start()
+    wait_until("the seed fails", lambda: "seeds_failing" in late.problems())
+
+    host.add_address("eth0", f"{host.address}/{64 if ipv6 else 24}")
+    took = seconds_to_converge([*nodes, late])
+    print(f"it joined {took:.1f} s after it got an address")
+    assert took < 10
+    assert late.passes_check()
+
+
+def reset_token(asker: Host, node: Node) -> str:
+    """The end of the node's answer to a packet of a connection that it does not know."""
+    script = f"""
+import socket
+udp = socket.socket(type=socket.SOCK_DGRAM)
+udp.settimeout(30)
+udp.sendto(b"@" * 100, ("{node.host.address}", {PORT}))
+print(udp.recv(100)[-16:].hex())
+"""
+    return asker.run(sys.executable, "-c", script)
+
+
+@pytest.mark.parametrize("flags", [[], ["--advertise=192.0.2.1"]])
+def test_a_restart_keeps_its_reset_tokens_and_a_clone_does_not_share_them(
+    cluster: Cluster, flags: list[str]
+) -> None:
+    node, clone = cluster.enrol(*flags), cluster.enrol(*flags)
+    for name in ("node.key", "node.cert"):
+        (clone.folder / name).write_bytes((node.folder / name).read_bytes())
+    asker = cluster.network.host()
+    token = reset_token(asker, node.start())
+    assert reset_token(asker, clone.start()) != token
+    node.kill()
+    assert reset_token(asker, node.start()) == token
 
 
 def private_names(host: Host, folder: Path) -> Path:
@@ -98,12 +146,23 @@ def test_a_seed_name_is_followed_when_it_appears_and_when_it_moves(
     converged([node, first, second])
 
 
+def test_a_look_up_that_hangs_is_reported_and_made_again(cluster: Cluster) -> None:
+    seed, node = cluster.enrol().start(), cluster.enrol(f"--seed={SEED_NAME}")
+    point_at(private_names(node.host, cluster.folder), seed.host.address)
+    os.mkfifo(cluster.folder / "silent")
+    node.host.run("mount", "--bind", cluster.folder / "silent", "/etc/hosts")
+    node.start()
+    wait_until(
+        "the status says so",
+        lambda: "resolver does not answer" in node.problems().get("seeds_failing", ""),
+    )
+    node.host.run("umount", "--lazy", "/etc/hosts")
+    converged([seed, node])
+
+
 def test_every_address_of_a_seed_name_is_tried(cluster: Cluster) -> None:
     node = cluster.enrol(f"--seed={SEED_NAME}")
-    silent = cluster.network.host()
     vacant = [f"192.0.2.{last}" for last in range(100, 120)]
-    for address in vacant:
-        silent.add_address("eth0", f"{address}/24")
     seeds = [cluster.enrol().start() for _ in range(2)]
     live = [seed.host.address for seed in seeds]
     point_at(private_names(node.host, cluster.folder), *vacant, *live)
@@ -133,7 +192,7 @@ def test_an_address_of_another_scope_is_never_dialled(
     assert all(only_local.name not in node.members() for node in nodes)
 
     # Its death has everyone try every address that they may.
-    also_local.kill()
+    also_local.power_off()
     converged(nodes)
     assert [host.packets() for host in hosts] == [[0]] * 3
 

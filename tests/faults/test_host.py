@@ -5,9 +5,7 @@ import time
 from pathlib import Path
 
 import pytest
-from cluster import Cluster, Node, converged, seed_flag, wait_until
-
-FAKETIME = "/usr/$LIB/faketime/libfaketimeMT.so.1"
+from cluster import Cluster, converged, seed_flag, wait_until
 
 
 def fill(disk: Path) -> Path:
@@ -45,6 +43,7 @@ def test_a_full_disk_is_reported_and_survived(cluster: Cluster, restart: bool) -
         lambda: "No space left" in node.problems().get("state_not_saved", ""),
     )
     assert other.host.address.encode() in state.read_bytes()
+    assert node.status()["counters"]["log_lines_lost"] > 0
     newcomer = cluster.enrol(seed_flag(node.host)).start()
     converged([other, node, newcomer])
 
@@ -53,25 +52,10 @@ def test_a_full_disk_is_reported_and_survived(cluster: Cluster, restart: bool) -
     assert newcomer.host.address.encode() in state.read_bytes()
 
 
-def set_clock(node: Node, offset: str) -> None:
-    (node.folder / "clock.new").write_text(offset + "\n")
-    (node.folder / "clock.new").replace(node.folder / "clock")
-
-
-def start_with_clock(node: Node, offset: str) -> Node:
-    set_clock(node, offset)
-    return node.start(
-        LD_PRELOAD=FAKETIME,
-        FAKETIME_TIMESTAMP_FILE=str(node.folder / "clock"),
-        FAKETIME_NO_CACHE="1",
-        FAKETIME_DONT_FAKE_MONOTONIC="1",
-    )
-
-
 def test_clocks_that_differ_by_minutes_work(cluster: Cluster) -> None:
     [first] = cluster.start(cluster.hosts(1))
     seed = seed_flag(first.host)
-    skewed = [start_with_clock(cluster.enrol(seed), it) for it in ("-20m", "+20m")]
+    skewed = [cluster.enrol(seed).start_with_clock(it) for it in ("-20m", "+20m")]
     converged([first, *skewed])
     assert [node.problems() for node in skewed] == [{}, {}]
 
@@ -80,7 +64,7 @@ def test_a_clock_years_behind_shows_both_times_and_recovers_when_it_is_set(
     cluster: Cluster,
 ) -> None:
     nodes = cluster.start(cluster.hosts(2))
-    late = start_with_clock(cluster.enrol(seed_flag(nodes[0].host)), "-3650d")
+    late = cluster.enrol(seed_flag(nodes[0].host)).start_with_clock("-3650d")
     wait_until("the seed fails", lambda: "seeds_failing" in late.problems())
     message = late.problems()["certificate_not_yet_valid"]
     year, wrong_year = (time.gmtime(time.time() - it * 86400)[0] for it in (0, 3650))
@@ -88,7 +72,7 @@ def test_a_clock_years_behind_shows_both_times_and_recovers_when_it_is_set(
     assert f"clock says {wrong_year}-" in message
     assert "not yet valid" in late.log()
 
-    set_clock(late, "+0")
+    late.set_clock("+0")
     converged([*nodes, late])
     assert late.problems() == {}
 
@@ -104,7 +88,7 @@ def test_records_signed_after_the_clock_stepped_back_still_win(
     if state_lost:
         state.unlink()
     node.config.write_text('tags.life = "second"\n' + node.config.read_text())
-    start_with_clock(node, "-30m")
+    node.start_with_clock("-30m")
     wait_until(
         "the new record is served",
         lambda: other.members().get(node.name, {}).get("tags") == {"life": "second"},

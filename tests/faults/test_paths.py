@@ -1,10 +1,20 @@
 """Paths that lose, delay, block or cannot carry packets."""
 
 import re
+import signal
 import time
 
 import pytest
-from cluster import FULL, PORT, Cluster, converged, seed_flag, wait_for_each, wait_until
+from cluster import (
+    FULL,
+    PORT,
+    Cluster,
+    converged,
+    seconds_to_converge,
+    seed_flag,
+    wait_for_each,
+    wait_until,
+)
 
 # Nearly the most that a node may declare, so that a few records fill several packets.
 BULKY_TAGS = [f"--tag={key}={'x' * 250}" for key in "abcd"]
@@ -35,6 +45,42 @@ def test_ten_percent_loss_gets_no_live_node_failed(cluster: Cluster) -> None:
     converged(nodes)
 
 
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_hosts_that_lose_power_get_no_live_peer_withheld(
+    cluster: Cluster, ipv6: bool
+) -> None:
+    nodes = cluster.start(cluster.hosts(64 if FULL else 36, ipv6=ipv6))
+    dead, live = nodes[:24], nodes[24:]
+    [send_buffer] = re.findall(r"\btb(\d+)", live[0].host.run("ss", "-uam"))
+    assert int(send_buffer) <= 208 * 1024, "a larger buffer hides the fault"
+    earlier = [len(node.withheld()) for node in live]
+
+    for node in dead:
+        node.process.send_signal(signal.SIGSTOP)
+    began = time.monotonic()
+    for node in dead:
+        node.power_off()
+    for node in live:
+        node.host.forget_neighbours()
+    converged(live)
+    took = time.monotonic() - began
+    gone = {node.name for node in dead}
+    wait_for_each(live, "gives them up", lambda node: gone <= set(node.failed()))
+
+    counts = (node.host.run("nstat", "-asz", "Udp*SndbufErrors") for node in live)
+    full = sum(map(int, re.findall(r"SndbufErrors +(\d+)", "".join(counts))))
+    accused = [
+        name for node, old in zip(live, earlier) for name in node.withheld()[old:]
+    ]
+    print(
+        f"the dead were out of all draws after {took:.1f} s; {full} sends found a full buffer"
+    )
+    assert full > 0
+    assert [name for name in accused if name not in gone] == []
+    # What Serf takes.
+    assert took < 16
+
+
 def test_the_defaults_work_with_a_round_trip_of_200_ms(cluster: Cluster) -> None:
     hosts = cluster.hosts(6)
     for host in hosts:
@@ -50,7 +96,7 @@ def test_the_defaults_work_with_a_round_trip_of_200_ms(cluster: Cluster) -> None
     nodes[0].cli("tags", "set", "far=away")
     wait_until("the tag arrives", lambda: nodes[5].members()["node-1"]["tags"])
     assert [name for node in nodes for name in node.withheld()] == []
-    nodes.pop().kill()
+    nodes.pop().power_off()
     converged(nodes)
 
 
@@ -60,23 +106,19 @@ def test_a_partition_heals_within_thirty_seconds(
 ) -> None:
     nodes = cluster.start(cluster.hosts(9))
     if not seed_lives:
-        nodes.pop(0).kill()
+        nodes.pop(0).power_off()
     sides = nodes[:4], nodes[4:]
-    for here, there in (sides, sides[::-1]):
-        addresses = ", ".join(node.host.address for node in there)
-        for node in here:
-            node.host.filter("input", f"ip saddr {{ {addresses} }} drop")
+    cluster.network.move((node.host for node in sides[1]), "island")
+    for node in nodes:
+        node.host.forget_neighbours()
     west, east = ({node.name for node in side} for side in sides)
     wait_for_each(sides[0], "gives up", lambda node: east <= set(node.failed()))
     wait_for_each(sides[1], "gives up", lambda node: west <= set(node.failed()))
     # Longer than a link may be idle, which is the longest timeout of all but a record's life.
     time.sleep(300 if FULL else 0)
 
-    for node in nodes:
-        node.host.clear_filters()
-    lifted = time.monotonic()
-    converged(nodes)
-    took = time.monotonic() - lifted
+    cluster.network.move((node.host for node in sides[1]), "lan")
+    took = seconds_to_converge(nodes)
     print(f"all serve all again after {took:.1f} s")
     assert took < 30
 

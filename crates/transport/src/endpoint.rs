@@ -13,6 +13,7 @@ use tokio::time::timeout;
 
 use crate::gate::Gate;
 use crate::listener::{self, Arrival};
+use crate::reset::ResetKey;
 use crate::runtime::{Lease, LeasingRuntime};
 use crate::socket::{Socket, canonical};
 use crate::tls::{Identity, PeerVerifier};
@@ -61,6 +62,7 @@ pub(crate) struct Shared {
     pub(crate) overload_refusals: AtomicU64,
     identity: Mutex<Arc<Identity>>,
     gate: Mutex<Gate>,
+    reset_key: Arc<ResetKey>,
     socket: Arc<Socket>,
     local: SocketAddr,
     max_message_bytes: usize,
@@ -75,7 +77,8 @@ impl Endpoint {
     ) -> io::Result<Self> {
         let socket = Arc::new(Socket::bind(canonical(address))?);
         let local = socket.local_addr()?;
-        let config = quic::endpoint(&credentials.key, local);
+        let reset_key = Arc::new(ResetKey::new(credentials.key.clone(), local));
+        let config = quic::endpoint(reset_key.clone());
         let identity = Arc::new(Identity::new(credentials));
         // A template: each handshake replaces the TLS part with one that has its own verifier.
         let tls = PeerVerifier::new(identity.clone(), None).server_config();
@@ -94,6 +97,7 @@ impl Endpoint {
             overload_refusals: AtomicU64::new(0),
             identity: Mutex::new(identity),
             gate: Mutex::new(Gate::new(Instant::now())),
+            reset_key,
             socket,
             local,
             max_message_bytes: options.max_message_bytes,
@@ -112,6 +116,15 @@ impl Endpoint {
     /// Uses other credentials for handshakes from now on. Open links stay open.
     pub fn set_credentials(&self, credentials: Credentials) {
         *self.shared.identity() = Arc::new(Identity::new(credentials));
+    }
+
+    /// Names the addresses that tell this host from another with the same key. Call it again when
+    /// they change.
+    ///
+    /// An endpoint that restarts with the same ones can tell its old peers at once that their links
+    /// are gone. On a wildcard address it cannot do so without them.
+    pub fn set_host_addresses(&self, addresses: &[SocketAddr]) {
+        self.shared.reset_key.set_addresses(addresses);
     }
 
     /// Connects to the member at `address`, which must be `expected` if that is given.
@@ -158,6 +171,11 @@ impl Endpoint {
     /// Incoming attempts turned away under load, which [`accept`](Self::accept) does not report.
     pub fn overload_refusals(&self) -> u64 {
         self.shared.overload_refusals.load(Relaxed)
+    }
+
+    /// Sends that were dropped because the kernel had no room for them.
+    pub fn dropped_sends(&self) -> u64 {
+        self.shared.socket.dropped()
     }
 
     /// Bytes of UDP payload sent and received so far.

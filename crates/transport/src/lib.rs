@@ -14,9 +14,11 @@ mod gate;
 mod link;
 mod listener;
 mod quic;
+mod reset;
 mod runtime;
 mod socket;
 mod tls;
+mod udp;
 
 pub use endpoint::{Credentials, Endpoint, Options};
 pub use error::{CloseReason, LinkError, Objection, Refused};

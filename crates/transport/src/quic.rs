@@ -1,17 +1,16 @@
 //! QUIC settings for many small, mostly idle links.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use peerlot_identity::NodeKey;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
     ClientConfig, ConnectionId, ConnectionIdGenerator, EndpointConfig, NoneTokenStore,
     ServerConfig, TransportConfig, VarInt,
 };
-use ring::hmac;
 use ring::rand::SystemRandom;
+
+use crate::reset::ResetKey;
 
 /// The least that QUIC allows. It fits a 1,280-byte VPN, and needs no probing.
 const PACKET_BYTES: u16 = 1200;
@@ -55,11 +54,8 @@ pub(crate) fn transport(offload: bool) -> Arc<TransportConfig> {
     Arc::new(config)
 }
 
-pub(crate) fn endpoint(key: &NodeKey, bound: SocketAddr) -> EndpointConfig {
-    // The same after a restart, so that peers learn at their next packet that the link is gone.
-    // The address is in it so that a clone listening elsewhere gives away no tokens of ours.
-    let secret = key.derive_secret(&format!("stateless reset {bound}"));
-    let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &secret)));
+pub(crate) fn endpoint(reset_key: Arc<ResetKey>) -> EndpointConfig {
+    let mut config = EndpointConfig::new(reset_key);
     config
         .cid_generator(|| Box::new(ShortIds))
         .min_reset_interval(RESET_INTERVAL)

@@ -8,17 +8,16 @@ use std::io::{self, IoSliceMut};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
 
 use quinn::udp::{RecvMeta, Transmit};
-use quinn::{AsyncUdpSocket, Runtime, TokioRuntime, UdpPoller};
-use socket2::{Domain, Protocol, Type};
+use quinn::{AsyncUdpSocket, UdpPoller};
+
+use crate::udp::UdpPort;
 
 /// The most that one UDP read returns.
 const READ_BYTES: usize = 64 * 1024;
-/// Kernel room for several hundred first packets at once, as when a cluster starts on one seed.
-const KERNEL_BUFFER: usize = 2 * 1024 * 1024;
 
 /// Spells an IPv4-mapped address as IPv4.
 pub(crate) fn canonical(mut address: SocketAddr) -> SocketAddr {
@@ -28,10 +27,11 @@ pub(crate) fn canonical(mut address: SocketAddr) -> SocketAddr {
 
 #[derive(Debug)]
 pub(crate) struct Socket {
-    inner: Arc<dyn AsyncUdpSocket>,
+    port: Mutex<UdpPort>,
     last_read: Mutex<Read>,
     sent: AtomicU64,
     received: AtomicU64,
+    dropped: AtomicU64,
 }
 
 #[derive(Debug)]
@@ -43,16 +43,8 @@ struct Read {
 
 impl Socket {
     pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
-        let domain = Domain::for_address(address);
-        let socket = socket2::Socket::new(domain, Type::DGRAM, Some(Protocol::UDP))?;
-        if address.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        // Where the system grants less, a burst only costs some retransmissions.
-        let _ = socket.set_recv_buffer_size(KERNEL_BUFFER);
-        socket.bind(&address.into())?;
         Ok(Self {
-            inner: TokioRuntime.wrap_udp_socket(socket.into())?,
+            port: Mutex::new(UdpPort::bind(address)?),
             last_read: Mutex::new(Read {
                 bytes: vec![0; READ_BYTES].into(),
                 meta: RecvMeta::default(),
@@ -60,22 +52,43 @@ impl Socket {
             }),
             sent: AtomicU64::new(0),
             received: AtomicU64::new(0),
+            dropped: AtomicU64::new(0),
         })
     }
 
     pub(crate) fn traffic(&self) -> (u64, u64) {
         (self.sent.load(Relaxed), self.received.load(Relaxed))
     }
+
+    pub(crate) fn dropped(&self) -> u64 {
+        self.dropped.load(Relaxed)
+    }
+
+    fn port(&self) -> MutexGuard<'_, UdpPort> {
+        self.port.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A send never waits, so that no link can hold up another.
+#[derive(Debug)]
+struct AlwaysWritable;
+
+impl UdpPoller for AlwaysWritable {
+    fn poll_writable(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
 }
 
 impl AsyncUdpSocket for Socket {
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
-        self.inner.clone().create_io_poller()
+        Box::pin(AlwaysWritable)
     }
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
-        self.inner.try_send(transmit)?;
-        self.sent.fetch_add(transmit.contents.len() as u64, Relaxed);
+        match self.port().send(transmit) {
+            true => self.sent.fetch_add(transmit.contents.len() as u64, Relaxed),
+            false => self.dropped.fetch_add(1, Relaxed),
+        };
         Ok(())
     }
 
@@ -92,12 +105,13 @@ impl AsyncUdpSocket for Socket {
         let mut count = 0;
         for (buffer, meta) in buffers.iter_mut().zip(metas) {
             if read.handed_over >= read.meta.len {
-                let whole = &mut [IoSliceMut::new(&mut read.bytes)];
-                let whole_meta = std::slice::from_mut(&mut read.meta);
-                match self.inner.poll_recv(context, whole, whole_meta) {
-                    Poll::Ready(Ok(_)) => read.handed_over = 0,
+                match self
+                    .port()
+                    .poll_recv(context, &mut read.bytes, &mut read.meta)
+                {
+                    Poll::Ready(Ok(())) => read.handed_over = 0,
                     _ if count > 0 => break,
-                    nothing => return nothing,
+                    nothing => return nothing.map_ok(|()| 0),
                 }
                 self.received.fetch_add(read.meta.len as u64, Relaxed);
             }
@@ -115,14 +129,14 @@ impl AsyncUdpSocket for Socket {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.inner.local_addr()
+        Ok(self.port().address())
     }
 
     fn max_transmit_segments(&self) -> usize {
-        self.inner.max_transmit_segments()
+        self.port().state().max_gso_segments()
     }
 
     fn may_fragment(&self) -> bool {
-        self.inner.may_fragment()
+        self.port().state().may_fragment()
     }
 }
