@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use peerlot_gossip::{Change, Counters};
@@ -15,6 +15,11 @@ use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
 use crate::monitor::Snapshot;
 use crate::settings::Seed;
+
+/// The longest time between one [`Status`] and the next, however long a round is.
+pub const HEARTBEAT: Duration = Duration::from_secs(2);
+/// A status this old means that the loop is stuck. By then its peers have withheld the node.
+pub const STALL_LIMIT: Duration = Duration::from_secs(5);
 
 /// What the API and the metrics endpoint hold of a running node.
 #[derive(Clone)]
@@ -49,6 +54,7 @@ pub struct Update {
 pub struct Status {
     /// The node's own record, which holds its certificate.
     pub record: Arc<Record>,
+    pub published: Instant,
     pub uptime: Duration,
     pub strategy: &'static str,
     pub memory: usize,
@@ -66,6 +72,9 @@ pub struct Status {
     pub state_error: Option<String>,
     /// Why the last reload was refused; cleared by a good one.
     pub reload_error: Option<String>,
+    /// How long stderr has kept the log waiting.
+    pub log_blocked_for: Duration,
+    pub log_lines_lost: u64,
     /// Where another process answers with this node's key.
     pub clone_at: Option<SocketAddr>,
     pub revoked: bool,

@@ -13,28 +13,29 @@ mod settings;
 mod state;
 mod testnet;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
 
 fn main() -> ExitCode {
     // Wrong usage exits here, with status 2.
-    match cli::Cli::parse().run() {
+    let status = match cli::Cli::parse().run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if reader_has_gone(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            // An error may quote a peer. If stderr is closed there is no one left to tell.
-            let mut stderr = io::stderr().lock();
+            // An error may quote a peer.
             for line in format!("error: {error:#}").lines() {
-                let _ = writeln!(stderr, "{}", cli::output::plain(line));
+                logging::write((cli::output::plain(line) + "\n").as_bytes());
             }
             match error.is::<run::NeedsOperator>() {
                 true => run::NeedsOperator::EXIT_STATUS.into(),
                 false => ExitCode::FAILURE,
             }
         }
-    }
+    };
+    logging::flush();
+    status
 }
 
 /// `peerlot members | head -1` is not a failure.

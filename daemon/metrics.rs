@@ -140,6 +140,11 @@ fn register_counters(registry: &mut Registry, status: &GetStatusResponse) {
         ("handshakes", "handshakes", "Handshakes with other nodes"),
         ("sent_bytes", "bytes_sent", "Bytes sent to other nodes"),
         ("received_bytes", "bytes_received", "Bytes received"),
+        (
+            "log_lines_lost",
+            "log_lines_lost",
+            "Log lines that stderr did not take",
+        ),
     ] {
         registry.register(name, help, ConstCounter::new(total(counter)));
     }

@@ -10,7 +10,7 @@ use peerlot_proto::v1::Health::{self, Failing, Warning};
 use peerlot_proto::v1::Problem;
 
 use crate::cli::output::span;
-use crate::handle::Status;
+use crate::handle::{STALL_LIMIT, Status};
 
 /// How long before an expiry the warning starts: enough to outlast a holiday.
 const EXPIRY_NOTICE: u64 = 30 * 86_400;
@@ -26,6 +26,7 @@ const ROTATE: &str = "Make a new authority with `peerlot ca init`, have every no
 /// What is wrong, worst first.
 pub fn problems(status: &Status, held: usize, now: u64) -> Vec<Problem> {
     let checks = [
+        stalled(status),
         revoked(status),
         certificate(status, now),
         authority(status, now),
@@ -34,6 +35,7 @@ pub fn problems(status: &Status, held: usize, now: u64) -> Vec<Problem> {
         alarm(status),
         state(status),
         reload(status),
+        log(status),
     ];
     let mut problems: Vec<_> = checks.into_iter().flatten().collect();
     problems.sort_by_key(|problem| Reverse(problem.severity));
@@ -47,6 +49,20 @@ fn problem(code: &str, severity: Health, message: String, advice: &str) -> Optio
         message,
         advice: advice.to_owned(),
     })
+}
+
+/// The loop cannot report this itself, so it is judged when the status is read.
+fn stalled(status: &Status) -> Option<Problem> {
+    let age = status.published.elapsed();
+    if age < STALL_LIMIT {
+        return None;
+    }
+    let message = format!(
+        "the gossip loop has not run for {}, so its peers and this status are out of date",
+        span(age.as_secs())
+    );
+    let advice = "Check whether the host is short of CPU or memory. If it is not, restart the daemon and report a bug.";
+    problem("stalled", Failing, message, advice)
 }
 
 fn revoked(status: &Status) -> Option<Problem> {
@@ -163,14 +179,27 @@ fn alarm(status: &Status) -> Option<Problem> {
 
 fn state(status: &Status) -> Option<Problem> {
     let message = format!("its state is not saved: {}", status.state_error.as_ref()?);
-    let advice = "Free some disk space, or mend the state folder. The node keeps trying.";
+    let advice = "Free some disk space, or repair the state folder. The node keeps trying.";
     problem("state_not_saved", Warning, message, advice)
 }
 
 fn reload(status: &Status) -> Option<Problem> {
     let message = format!("the last reload failed: {}", status.reload_error.as_ref()?);
-    let advice = "The earlier settings are still in force. Mend the file, and reload again.";
+    let advice = "The earlier settings are still in force. Fix the file, and reload again.";
     problem("reload_failed", Warning, message, advice)
+}
+
+fn log(status: &Status) -> Option<Problem> {
+    if status.log_blocked_for < STALL_LIMIT {
+        return None;
+    }
+    let (time, lost) = (
+        span(status.log_blocked_for.as_secs()),
+        status.log_lines_lost,
+    );
+    let message = format!("stderr has not taken a log line for {time}; {lost} are lost so far");
+    let advice = "Restart or resume whatever reads the daemon's log. Gossip goes on meanwhile.";
+    problem("log_blocked", Warning, message, advice)
 }
 
 #[cfg(test)]
@@ -248,6 +277,14 @@ mod tests {
         assert_eq!(problem.severity(), Failing);
         assert!(problem.message.ends_with("seed3: timed out; and 2 more"));
         assert_eq!(problems(&status, 1, NOW), []);
+    }
+
+    #[test]
+    fn a_status_that_is_no_longer_renewed_fails() {
+        let mut status = status();
+        status.published -= STALL_LIMIT;
+        let problem = only(&status, 3, NOW);
+        assert_eq!((&*problem.code, problem.severity()), ("stalled", Failing));
     }
 
     #[test]

@@ -44,6 +44,7 @@ pub fn report(handle: &Handle, stats: &Stats) -> GetStatusResponse {
             ("probes_failed", counters.probes_failed),
             ("bytes_sent", status.bytes_sent),
             ("bytes_received", status.bytes_received),
+            ("log_lines_lost", status.log_lines_lost),
         ]),
         refusals: by_name(counters.refusals()),
         api_refusals: by_name(stats.refusals()),

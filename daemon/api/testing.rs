@@ -1,7 +1,7 @@
 //! Records, and a stand-in for the gossip loop, for the API's unit tests.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use peerlot_gossip::{Change, ChangeKind};
@@ -49,6 +49,7 @@ pub fn certified_record(n: u8, fixed: &[(&str, &str)], pairs: &[(&str, &str)]) -
 pub fn status() -> Status {
     Status {
         record: record(0, &[]),
+        published: Instant::now(),
         uptime: Duration::ZERO,
         strategy: "default",
         memory: 1024,
@@ -60,6 +61,8 @@ pub fn status() -> Status {
         authority_expiries: vec![u64::MAX],
         state_error: None,
         reload_error: None,
+        log_blocked_for: Duration::ZERO,
+        log_lines_lost: 0,
         clone_at: None,
         revoked: false,
         revocations: 0,

@@ -93,6 +93,13 @@ fn facts(status: &GetStatusResponse, node: &Peer) -> String {
         ("refused", nonzero(&status.refusals)),
         ("API refused", nonzero(&status.api_refusals)),
         (
+            "log",
+            match counter("log_lines_lost") {
+                0 => String::new(),
+                lost => format!("{lost} lines lost"),
+            },
+        ),
+        (
             "daemon",
             format!("{}, up {}", status.version, span(status.uptime_seconds)),
         ),

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use super::Daemon;
 use super::effects::Event;
-use super::seeds::DIALS_PER_NAME;
+use super::seeds::choose_dials;
 use crate::handle::Command;
 use crate::settings::Seed;
 
@@ -95,7 +95,7 @@ impl Daemon {
     ) {
         let now = self.now();
         let addresses = match resolved {
-            Ok(addresses) => addresses.into_iter().take(DIALS_PER_NAME),
+            Ok(addresses) => choose_dials(addresses).into_iter(),
             Err(error) => {
                 return drop(reply.send(Err(format!("cannot look {target} up: {error}"))));
             }

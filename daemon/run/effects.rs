@@ -10,6 +10,7 @@
 use std::fmt::Debug;
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use peerlot_gossip::{Effect, Farewell, LinkId, Notice, Refusal};
@@ -18,17 +19,22 @@ use peerlot_transport::{CloseReason, Link, LinkError, Refused};
 use tracing::{debug, error, info, warn};
 
 use super::Daemon;
+use super::addresses::Addresses;
 use super::commands::JoinReply;
+use super::reload::Reread;
+use super::storage::Outcome;
 
-/// What the loop's tasks tell it.
+/// What the loop's tasks tell it. A duration is the time at which the work began.
 pub enum Event {
     Incoming(Result<Link, Refused>),
     Connected(LinkId, Link),
     Message(LinkId, Bytes),
     Ended(LinkId, LinkError),
-    SeedResolved(String, io::Result<Vec<SocketAddr>>),
+    SeedResolved(String, Duration, io::Result<Vec<SocketAddr>>),
     JoinResolved(String, io::Result<Vec<SocketAddr>>, JoinReply),
-    Saved(Result<(), String>),
+    AddressesListed(Duration, anyhow::Result<Addresses>),
+    Reread(Duration, anyhow::Result<Box<Reread>>),
+    Storage(Outcome),
 }
 
 impl Daemon {
@@ -82,12 +88,14 @@ impl Daemon {
                     warn!(%address, repeats, "lost a link: {error}");
                 }
             }
-            Event::SeedResolved(seed, addresses) => self.dial_seed(seed, addresses),
+            Event::SeedResolved(seed, began, addresses) => self.dial_seed(seed, began, addresses),
             Event::JoinResolved(target, addresses, reply) => {
                 self.dial_join(&target, addresses, reply)
             }
-            Event::Saved(outcome) => {
-                self.storage.saved(now.elapsed, outcome);
+            Event::AddressesListed(began, listed) => self.addresses_listed(now, began, listed),
+            Event::Reread(began, reread) => self.finish_reload(began, reread),
+            Event::Storage(outcome) => {
+                self.storage.finished(now.elapsed, outcome);
                 self.publisher.invalidate_status();
             }
         }
@@ -156,6 +164,7 @@ impl Daemon {
                 Effect::ResolveSeeds => self.resolve_seeds(),
                 Effect::Changed(change) => {
                     self.storage.peers_changed();
+                    self.seeds.peers_changed();
                     self.publisher.add(change);
                 }
                 Effect::Heard { relay, records } => {

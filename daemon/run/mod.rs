@@ -1,36 +1,46 @@
 //! `peerlot run`: the gossip loop, which drives the protocol with real sockets and a real clock.
+//!
+//! The loop waits on nothing but its own events. Files, names and interfaces are read on other
+//! threads, and the log and systemd get what they have room for.
 
+mod addresses;
+mod attempts;
 mod commands;
 mod effects;
 mod links;
 mod publish;
 mod reload;
 mod seeds;
+mod startup;
 mod storage;
 mod systemd;
 mod throttle;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use peerlot_gossip::{Config, Intake, MAX_MESSAGE_BYTES, Node, Now, Profile};
-use peerlot_identity::{Authority, Verifier};
-use peerlot_transport::{Endpoint, Options};
+use peerlot_gossip::{Config, Intake, Node, Now, Profile};
+use peerlot_identity::Authority;
+use peerlot_transport::Endpoint;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep_until, timeout};
 use tracing::info;
 
-use crate::api::{Listeners, unix_now};
+use crate::api::unix_now;
 use crate::handle::Command;
 use crate::logging::{self, LogHandle};
 use crate::monitor::Monitor;
-use crate::settings::{self, Settings, advertise};
+use crate::settings::{self, Settings};
 use effects::Event;
-pub use systemd::NeedsOperator;
+pub use startup::NeedsOperator;
+use startup::Resources;
 
+/// How long the exit waits for the API to stop, or for a start that it has interrupted.
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Events and commands that may wait for the loop. Links stop reading while the queue is full.
 const QUEUE: usize = 64;
 
@@ -59,20 +69,21 @@ struct Daemon {
     publisher: publish::Publisher,
     systemd: systemd::Systemd,
     throttle: throttle::Throttle,
-    reload_error: Option<String>,
-    next_address_check: Duration,
+    reloads: reload::Reloads,
+    address_checks: addresses::AddressChecks,
 }
 
 pub fn run(args: Args) -> Result<()> {
+    logging::start_writer().context("cannot start the log's thread")?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .thread_keep_alive(Duration::from_secs(1))
         .build()
         .context("cannot start the async runtime")?;
     let outcome = runtime.block_on(serve(args.config));
-    // A DNS look-up cannot be cancelled, and must not hold up the exit.
+    // A blocking call cannot be cancelled, and must not hold up the exit.
     runtime.shutdown_background();
-    outcome
+    outcome.inspect_err(systemd::show_failure)
 }
 
 async fn serve(config_file: PathBuf) -> Result<()> {
@@ -80,10 +91,24 @@ async fn serve(config_file: PathBuf) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
+    let mut stop_signal = pin!(async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    });
 
+    let mut acquiring = spawn_blocking(move || Resources::acquire(&config_file));
+    let (resources, listeners) = tokio::select! {
+        acquired = &mut acquiring => acquired??,
+        () = &mut stop_signal => {
+            let _ = timeout(CLEANUP_TIMEOUT, acquiring).await;
+            return Ok(());
+        }
+    };
     let (sender, mut events) = mpsc::channel(QUEUE);
     let (command_sender, mut commands) = mpsc::channel(QUEUE);
-    let (mut daemon, listeners) = Daemon::start(&config_file, sender)?;
+    let mut daemon = Daemon::new(resources, sender)?;
     daemon.run_due_work();
     let server = listeners.serve(daemon.api_handle(command_sender))?;
     daemon.systemd.ready();
@@ -96,9 +121,8 @@ async fn serve(config_file: PathBuf) -> Result<()> {
             timer.as_mut().reset(deadline);
         }
         tokio::select! {
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
-            _ = hangup.recv() => daemon.reload(),
+            () = &mut stop_signal => break,
+            _ = hangup.recv() => daemon.reloads.request(),
             Some(command) = commands.recv() => match command {
                 Command::Leave { done } => {
                     leave_done = Some(done);
@@ -122,7 +146,8 @@ async fn serve(config_file: PathBuf) -> Result<()> {
     if let Some(done) = leave_done {
         let _ = done.send(());
     }
-    server.stop();
+    // This removes the socket file, and so touches a disk.
+    let _ = timeout(CLEANUP_TIMEOUT, spawn_blocking(|| server.stop())).await;
     Ok(())
 }
 
@@ -144,26 +169,22 @@ fn gossip_config(settings: &Settings) -> Config {
 }
 
 impl Daemon {
-    /// Does everything that can fail, before the node has sent a packet.
-    fn start(config_file: &Path, events: mpsc::Sender<Event>) -> Result<(Self, Listeners)> {
-        let settings = Settings::load(config_file).map_err(systemd::give_up)?;
-        let credentials = settings::load_credentials(&settings).map_err(systemd::give_up)?;
-        let logging = logging::init(&settings.log);
-        let verifier = Verifier::new(credentials.authorities.clone());
-        let (storage, remembered) = storage::Storage::open(&settings.state_dir, &verifier)?;
-        let options = Options {
-            offload: settings.gossip.offload,
-            max_message_bytes: MAX_MESSAGE_BYTES,
-        };
-        let endpoint = Endpoint::bind(settings.listen, credentials.clone(), options)
-            .with_context(|| format!("cannot listen on UDP {} (listen)", settings.listen))?;
+    fn new(resources: Resources, events: mpsc::Sender<Event>) -> Result<Self> {
+        let Resources {
+            settings,
+            credentials,
+            logging,
+            verifier,
+            storage,
+            remembered,
+            endpoint,
+            addresses,
+        } = resources;
         let profile = Profile {
             certificate: credentials.certificate,
-            addresses: advertise::choose(&settings, endpoint.local_addr())?,
+            addresses: addresses.advertised,
             tags: settings.tags.clone(),
         };
-        let listeners = Listeners::bind(&settings)?;
-
         let started = Instant::now();
         let config = gossip_config(&settings);
         let intake = Intake::new(&config, verifier, rand::random());
@@ -175,7 +196,8 @@ impl Daemon {
             remembered,
             rand::random(),
         )
-        .context("cannot sign this node's record")?;
+        .context("cannot sign this node's record")
+        .map_err(startup::needs_operator)?;
         info!(
             name = node.record().name(),
             id = %node.id(),
@@ -185,7 +207,7 @@ impl Daemon {
             "started"
         );
         tokio::spawn(links::accept(endpoint.clone(), events.clone()));
-        let daemon = Self {
+        Ok(Self {
             monitor: Monitor::new(settings.sampler.memory, rand::random()),
             publisher: publish::Publisher::default(),
             authorities: credentials.authorities,
@@ -194,8 +216,8 @@ impl Daemon {
             joins: Vec::new(),
             systemd: systemd::Systemd::from_environment(),
             throttle: throttle::Throttle::default(),
-            reload_error: None,
-            next_address_check: reload::ADDRESS_CHECK_PERIOD,
+            reloads: reload::Reloads::default(),
+            address_checks: addresses::AddressChecks::default(),
             settings,
             logging,
             started,
@@ -204,8 +226,7 @@ impl Daemon {
             endpoint,
             events,
             storage,
-        };
-        Ok((daemon, listeners))
+        })
     }
 
     fn now(&self) -> Now {
@@ -213,7 +234,11 @@ impl Daemon {
     }
 
     fn next_deadline(&self) -> Duration {
-        let others = [self.storage.next_deadline(), self.systemd.next_deadline()];
+        let others = [
+            self.storage.next_deadline(),
+            self.systemd.next_deadline(),
+            Some(self.publisher.next_deadline()),
+        ];
         others
             .into_iter()
             .flatten()
@@ -226,12 +251,13 @@ impl Daemon {
         if now.elapsed >= self.node.next_deadline() {
             self.node.advance(now);
         }
-        self.follow_interfaces(now);
+        self.check_addresses_if_due(now.elapsed);
+        self.reload_if_requested(now.elapsed);
         self.carry_out_effects();
         self.storage
-            .save_if_due(now.elapsed, &self.node, &self.events);
+            .run_if_due(now.elapsed, &self.node, &self.events);
         self.publish(now);
-        self.systemd.feed_watchdog(now.elapsed);
+        self.systemd.send_if_due(now.elapsed);
     }
 
     async fn leave(&mut self) {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use peerlot_gossip::{Change, ChangeKind, Now, Refusal};
@@ -11,8 +11,8 @@ use tokio::sync::{broadcast, mpsc, watch};
 use tracing::{debug, info, warn};
 
 use super::Daemon;
-use crate::api;
-use crate::handle::{Command, Handle, Peers, Status, Update};
+use crate::handle::{Command, HEARTBEAT, Handle, Peers, STALL_LIMIT, Status, Update};
+use crate::{api, logging};
 
 /// Updates that a watcher may fall behind by before it is told that it lagged.
 const UPDATE_BACKLOG: usize = 256;
@@ -30,6 +30,7 @@ pub struct Publisher {
     changes: Vec<Change>,
     /// The round that the status is from, unless something has happened since.
     status_round: Option<u64>,
+    status_time: Duration,
     /// When each present problem was last logged.
     logged: HashMap<String, Duration>,
 }
@@ -43,6 +44,7 @@ impl Default for Publisher {
             stopping: watch::Sender::new(false),
             changes: Vec::new(),
             status_round: None,
+            status_time: Duration::ZERO,
             logged: HashMap::new(),
         }
     }
@@ -73,6 +75,10 @@ impl Publisher {
     /// Marks the status as out of date.
     pub fn invalidate_status(&mut self) {
         self.status_round = None;
+    }
+
+    pub fn next_deadline(&self) -> Duration {
+        self.status_time + HEARTBEAT
     }
 
     pub fn forget_logged_problems(&mut self) {
@@ -140,14 +146,22 @@ impl Daemon {
             }));
         }
         let round = self.node.counters().rounds;
-        if publisher.status_round.replace(round) == Some(round) {
+        let age = now.elapsed - publisher.status_time;
+        if publisher.status_round.replace(round) == Some(round) && age < HEARTBEAT {
             return;
+        }
+        publisher.status_time = now.elapsed;
+        if age >= STALL_LIMIT {
+            warn!(
+                seconds = age.as_secs(),
+                "the gossip loop was stalled, and runs again"
+            );
         }
         let held = publisher.peers.load().records.len();
         let status = self.status(now);
         let problems = api::problems(&status, held, now.unix);
         let summary = format!("Serving {held} of about {} peers", status.population - 1);
-        self.systemd.show(match problems.first() {
+        self.systemd.show(&match problems.first() {
             Some(worst) => format!("{summary}; {}", worst.message),
             None => summary,
         });
@@ -161,6 +175,7 @@ impl Daemon {
         let node = &self.node;
         let mut counters = node.counters().clone();
         counters.refuse(Refusal::HandshakeLimit, self.endpoint.overload_refusals());
+        counters.refuse(Refusal::SendQueue, self.endpoint.dropped_sends());
         let mut authority_expiries: Vec<_> = self
             .authorities
             .iter()
@@ -170,6 +185,7 @@ impl Daemon {
         let (bytes_sent, bytes_received) = self.endpoint.traffic();
         Status {
             record: node.record().clone(),
+            published: Instant::now(),
             uptime: now.elapsed,
             strategy: self.settings.sampler.strategy.name(),
             memory: self.settings.sampler.memory,
@@ -179,8 +195,10 @@ impl Daemon {
             seeds: self.settings.seeds.len(),
             seed_errors: self.seeds.errors.clone(),
             authority_expiries,
-            state_error: self.storage.error.clone(),
-            reload_error: self.reload_error.clone(),
+            state_error: self.storage.error(now.elapsed),
+            reload_error: self.reloads.error(now.elapsed, &self.settings.file),
+            log_blocked_for: logging::blocked_for(),
+            log_lines_lost: logging::lost_lines(),
             clone_at: node.clone_at(),
             revoked: node.is_revoked(&node.id()),
             revocations: node.revocation_count(),

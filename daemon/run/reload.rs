@@ -1,22 +1,83 @@
-//! What changes while the daemon runs: the settings on SIGHUP, and the host's addresses.
+//! Reloading the settings on SIGHUP. The files are read off the loop, and then applied on it.
 
+use std::net::SocketAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use peerlot_gossip::{Now, Profile};
 use peerlot_identity::{Authority, Verifier};
-use tracing::{debug, info, warn};
+use peerlot_transport::Credentials;
+use tokio::task::spawn_blocking;
+use tracing::{info, warn};
 
 use super::Daemon;
-use crate::settings::{self, Settings, advertise};
+use super::addresses::Addresses;
+use super::attempts::{Attempts, OVERDUE_AFTER};
+use super::effects::Event;
+use crate::settings::{self, Settings};
 
-/// Soon enough after a new DHCP lease, and a look costs one system call or two.
-pub const ADDRESS_CHECK_PERIOD: Duration = Duration::from_secs(30);
+#[derive(Default)]
+pub struct Reloads {
+    /// A signal that comes during a read gets another, since the files may have changed again.
+    requested: bool,
+    reads: Attempts,
+    refusal: Option<String>,
+}
+
+impl Reloads {
+    pub fn request(&mut self) {
+        self.requested = true;
+    }
+
+    /// Why the last reload has not taken effect.
+    pub fn error(&self, now: Duration, file: &Path) -> Option<String> {
+        if !self.reads.is_overdue(now) {
+            return self.refusal.clone();
+        }
+        let (file, seconds) = (file.display(), OVERDUE_AFTER.as_secs());
+        Some(format!(
+            "reading {file} and the files that it names has taken over {seconds} s"
+        ))
+    }
+}
+
+/// Everything that a reload needs from outside.
+pub struct Reread {
+    settings: Settings,
+    credentials: Credentials,
+    addresses: Addresses,
+}
+
+impl Reread {
+    fn read(file: &Path, bound: SocketAddr) -> Result<Box<Self>> {
+        let settings = Settings::load(file)?;
+        Ok(Box::new(Self {
+            credentials: settings::load_credentials(&settings)?,
+            addresses: Addresses::list(&settings, bound)?,
+            settings,
+        }))
+    }
+}
 
 impl Daemon {
-    pub(super) fn reload(&mut self) {
-        self.reload_error = self.try_reload().err().map(|error| format!("{error:#}"));
-        match &self.reload_error {
+    pub(super) fn reload_if_requested(&mut self, now: Duration) {
+        if self.reloads.requested && self.reloads.reads.try_begin(now) {
+            self.reloads.requested = false;
+            let (file, bound) = (self.settings.file.clone(), self.endpoint.local_addr());
+            let events = self.events.clone();
+            spawn_blocking(move || {
+                let _ = events.blocking_send(Event::Reread(now, Reread::read(&file, bound)));
+            });
+        }
+    }
+
+    pub(super) fn finish_reload(&mut self, began: Duration, reread: Result<Box<Reread>>) {
+        if !self.reloads.reads.end(began) {
+            return;
+        }
+        let outcome = reread.and_then(|reread| self.apply(*reread));
+        self.reloads.refusal = outcome.err().map(|error| format!("{error:#}"));
+        match &self.reloads.refusal {
             None => info!("reloaded the settings"),
             // Have each refusal logged with the problems of health, not only the first.
             Some(_) => self.publisher.forget_logged_problems(),
@@ -25,10 +86,13 @@ impl Daemon {
     }
 
     /// Checks everything before it changes anything.
-    fn try_reload(&mut self) -> Result<()> {
+    fn apply(&mut self, reread: Reread) -> Result<()> {
         let now = self.now();
-        let mut new = Settings::load(&self.settings.file)?;
-        let credentials = settings::load_credentials(&new)?;
+        let Reread {
+            settings: mut new,
+            credentials,
+            addresses,
+        } = reread;
         ensure!(
             credentials.key.id() == self.node.id(),
             "{}: key: a node cannot change its key while it runs; restart it",
@@ -47,7 +111,7 @@ impl Daemon {
         let waiting = keep_fixed_settings(&self.settings, &mut new);
 
         profile.certificate = credentials.certificate.clone();
-        profile.addresses = advertise::choose(&new, self.endpoint.local_addr())?;
+        profile.addresses = addresses.advertised;
         // Tags set through the API stay, unless the file now says something new about them.
         let old_tags = &self.settings.tags;
         profile
@@ -71,11 +135,13 @@ impl Daemon {
             self.node.retain_authorities(now, &trusted);
         }
         self.endpoint.set_credentials(credentials);
+        self.endpoint.set_host_addresses(&addresses.identifying);
+        self.address_checks.settings_changed = now.elapsed;
         self.logging.set_level(new.log.level);
         let seeds_changed = new.seeds != self.settings.seeds;
         self.settings = new;
         if seeds_changed {
-            self.seeds.errors.clear();
+            self.seeds.forget_errors();
             self.resolve_seeds();
         }
         if !waiting.is_empty() {
@@ -85,28 +151,6 @@ impl Daemon {
             );
         }
         Ok(())
-    }
-
-    pub(super) fn follow_interfaces(&mut self, now: Now) {
-        if now.elapsed < self.next_address_check {
-            return;
-        }
-        self.next_address_check = now.elapsed + ADDRESS_CHECK_PERIOD;
-        match advertise::choose(&self.settings, self.endpoint.local_addr()) {
-            Ok(addresses) if addresses != self.node.profile().addresses => {
-                info!(advertise = ?addresses, "the host's addresses have changed");
-                let profile = Profile {
-                    addresses,
-                    ..self.node.profile().clone()
-                };
-                if let Err(error) = self.node.set_profile(now, profile) {
-                    warn!(%error, "cannot advertise them");
-                }
-            }
-            Ok(_) => {}
-            // The interface may come back with the address that it had.
-            Err(error) => debug!("keeping the advertised addresses: {error:#}"),
-        }
     }
 }
 

@@ -4,61 +4,109 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt::Display;
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use peerlot_gossip::LinkId;
 use peerlot_identity::Record;
+use rand::seq::SliceRandom;
 use tracing::{info, warn};
 
 use super::Daemon;
+use super::attempts::Attempts;
 use super::effects::Event;
 
 /// Addresses taken from one name. Each costs a handshake, and a few are enough to join.
-pub const DIALS_PER_NAME: usize = 16;
+const DIALS_PER_NAME: usize = 16;
 
 #[derive(Default)]
 pub struct Seeds {
-    /// A look-up cannot be cancelled, so each name has at most one under way.
-    resolving: BTreeSet<String>,
+    /// The names with a look-up under way.
+    lookups: BTreeMap<String, Attempts>,
     dials: HashMap<LinkId, String>,
+    /// Seeds that have answered while the node had no peers, and has had none since.
+    answered_in_vain: BTreeSet<String>,
     pub errors: BTreeMap<String, String>,
+}
+
+impl Seeds {
+    pub fn peers_changed(&mut self) {
+        self.answered_in_vain.clear();
+    }
+
+    pub fn forget_errors(&mut self) {
+        self.errors.clear();
+        self.answered_in_vain.clear();
+    }
+
+    fn is_resolving(&self) -> bool {
+        self.lookups.values().any(Attempts::is_waiting)
+    }
+
+    fn is_dialling(&self, seed: &str) -> bool {
+        self.dials.values().any(|dialled| dialled == seed)
+    }
+}
+
+/// Those of a name's addresses to dial now. Chance decides, so that each gets its turn.
+pub fn choose_dials(mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    addresses.shuffle(&mut rand::rng());
+    addresses.truncate(DIALS_PER_NAME);
+    addresses
 }
 
 impl Daemon {
     pub(super) fn resolve_seeds(&mut self) {
-        for seed in &self.settings.seeds {
-            if self.seeds.resolving.insert(seed.to_string()) {
-                let (seed, events) = (seed.clone(), self.events.clone());
+        let now = self.now();
+        for seed in self.settings.seeds.clone() {
+            let name = seed.to_string();
+            let lookups = self.seeds.lookups.entry(name.clone()).or_default();
+            let overdue = lookups.is_overdue(now.elapsed);
+            if lookups.try_begin(now.elapsed) {
+                let (name, events) = (name.clone(), self.events.clone());
                 tokio::spawn(async move {
-                    let _ = events
-                        .send(Event::SeedResolved(seed.to_string(), seed.resolve().await))
-                        .await;
+                    let resolved = Event::SeedResolved(name, now.elapsed, seed.resolve().await);
+                    let _ = events.send(resolved).await;
                 });
             }
+            if overdue {
+                let error = "cannot look the name up: the resolver does not answer";
+                self.note_seed_error(name, error.to_owned());
+            }
         }
-        if self.seeds.resolving.is_empty() {
-            self.node.dial_seeds(self.now(), &[]);
+        if !self.seeds.is_resolving() {
+            self.node.dial_seeds(now, &[]);
         }
     }
 
-    pub(super) fn dial_seed(&mut self, seed: String, resolved: io::Result<Vec<SocketAddr>>) {
-        self.seeds.resolving.remove(&seed);
-        let mut addresses = resolved.unwrap_or_else(|error| {
+    pub(super) fn dial_seed(
+        &mut self,
+        seed: String,
+        began: Duration,
+        resolved: io::Result<Vec<SocketAddr>>,
+    ) {
+        if let Some(lookups) = self.seeds.lookups.get_mut(&seed) {
+            lookups.end(began);
+        }
+        self.seeds.lookups.retain(|_, lookups| !lookups.is_idle());
+        let addresses = choose_dials(resolved.unwrap_or_else(|error| {
             self.note_seed_error(seed.clone(), format!("cannot look the name up: {error}"));
             Vec::new()
-        });
-        rand::seq::SliceRandom::shuffle(&mut addresses[..], &mut rand::rng());
-        addresses.truncate(DIALS_PER_NAME);
+        }));
         // The core stops waiting for seeds when it has none to dial, so it hears of that last.
         if addresses
             .iter()
             .any(|&address| self.node.is_worth_dialling(address))
-            || self.seeds.resolving.is_empty()
+            || !self.seeds.is_resolving()
         {
             for link in self.node.dial_seeds(self.now(), &addresses) {
                 self.seeds.dials.insert(link, seed.clone());
             }
         }
-        if !addresses.is_empty() && !self.seeds.dials.values().any(|dialled| *dialled == seed) {
+        // No dial was needed: the seed is this node, or one of its peers.
+        if !addresses.is_empty()
+            && !self.seeds.is_dialling(&seed)
+            && !self.seeds.answered_in_vain.contains(&seed)
+        {
             self.clear_seed_error(&seed);
         }
     }
@@ -69,9 +117,19 @@ impl Daemon {
         };
         // One answer is enough for a name with many addresses.
         self.seeds.dials.retain(|_, dialled| *dialled != seed);
-        if (self.clear_seed_error(&seed) || self.node.peers().count() <= 1)
-            && record.id() != self.node.id()
+        if record.id() == self.node.id() {
+            self.seeds.answered_in_vain.remove(&seed);
+            self.clear_seed_error(&seed);
+        } else if self.node.peers().next().is_none()
+            && !self.seeds.answered_in_vain.insert(seed.clone())
         {
+            let (theirs, ours) = (record.addresses(), self.node.record().addresses());
+            let error = format!(
+                "it answers, but cannot be used as a peer: it advertises {theirs:?} and this node \
+                 {ours:?}. Check that each can be dialled there, and compare the clocks"
+            );
+            self.note_seed_error(seed, error);
+        } else if self.clear_seed_error(&seed) || self.node.peers().count() <= 1 {
             info!(seed, name = record.name(), id = %record.id().short(), "reached a seed");
         }
     }
@@ -81,7 +139,7 @@ impl Daemon {
         let Some(seed) = self.seeds.dials.remove(&link) else {
             return false;
         };
-        if !self.seeds.dials.values().any(|dialled| *dialled == seed) {
+        if !self.seeds.is_dialling(&seed) {
             self.note_seed_error(seed, error.to_string());
         }
         true

@@ -1,4 +1,4 @@
-//! Decides when the state is written, and writes it off the gossip loop.
+//! Decides when the state is written or checked, and does that off the gossip loop.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -20,16 +20,30 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(200);
 /// A large cluster's sample changes all the time, and a minute-old one serves a restart as well.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
+/// How soon a state file that has vanished is noticed.
+const CHECK_PERIOD: Duration = Duration::from_secs(10);
+/// A busy disk can take seconds to sync.
+const HUNG_AFTER: Duration = Duration::from_secs(10);
 /// A hung disk must not hold up the exit.
 const FINAL_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Storage {
     store: Arc<StateStore>,
     need: Need,
-    writing: Option<JoinHandle<()>>,
+    /// The write or check under way.
+    job: Option<JoinHandle<()>>,
+    job_began: Duration,
     last_write: Duration,
     saved_peers: usize,
-    pub error: Option<String>,
+    error: Option<String>,
+}
+
+/// How a write or a check ended.
+pub enum Outcome {
+    Saved,
+    NotSaved(String),
+    Intact,
+    Damaged,
 }
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -61,7 +75,8 @@ impl Storage {
         let storage = Self {
             store: Arc::new(store),
             need: Need::None,
-            writing: None,
+            job: None,
+            job_began: Duration::ZERO,
             last_write: Duration::ZERO,
             saved_peers: peers.len(),
             error: None,
@@ -91,7 +106,7 @@ impl Storage {
 
     pub fn next_deadline(&self) -> Option<Duration> {
         let pause = match self.need {
-            _ if self.writing.is_some() => return None,
+            _ if self.job.is_some() => return None,
             Need::None => return None,
             _ if self.error.is_some() => RETRY_PAUSE,
             Need::Soon => SHORTEST_PAUSE,
@@ -101,26 +116,65 @@ impl Storage {
         Some(self.last_write + pause)
     }
 
-    pub fn save_if_due(&mut self, now: Duration, node: &Node, events: &mpsc::Sender<Event>) {
+    /// Why the state is not saved, while that lasts.
+    pub fn error(&self, now: Duration) -> Option<String> {
+        if self.job.is_none() || now < self.job_began + HUNG_AFTER {
+            return self.error.clone();
+        }
+        let (folder, seconds) = (self.store.path().display(), HUNG_AFTER.as_secs());
+        Some(format!(
+            "the disk under {folder} has not answered for over {seconds} s"
+        ))
+    }
+
+    pub fn run_if_due(&mut self, now: Duration, node: &Node, events: &mpsc::Sender<Event>) {
         if self.next_deadline().is_some_and(|due| due <= now) {
-            let (store, state, events) = (self.store.clone(), state_of(node), events.clone());
+            let state = state_of(node);
             (self.need, self.saved_peers) = (Need::None, state.peers.len());
-            self.writing = Some(spawn_blocking(move || {
-                let outcome = store.save(&state).map_err(|error| format!("{error:#}"));
-                let _ = events.blocking_send(Event::Saved(outcome));
-            }));
+            self.spawn(now, events, move |store| match store.save(&state) {
+                Ok(()) => Outcome::Saved,
+                Err(error) => Outcome::NotSaved(format!("{error:#}")),
+            });
+        } else if self.job.is_none() && now >= self.job_began + CHECK_PERIOD {
+            self.spawn(now, events, |store| match store.is_intact() {
+                true => Outcome::Intact,
+                false => Outcome::Damaged,
+            });
         }
     }
 
-    pub fn saved(&mut self, now: Duration, outcome: Result<(), String>) {
-        (self.writing, self.last_write, self.error) = (None, now, outcome.err());
-        if self.error.is_some() {
-            self.save_soon();
+    fn spawn(
+        &mut self,
+        now: Duration,
+        events: &mpsc::Sender<Event>,
+        job: impl FnOnce(&StateStore) -> Outcome + Send + 'static,
+    ) {
+        let (store, events) = (self.store.clone(), events.clone());
+        self.job_began = now;
+        self.job = Some(spawn_blocking(move || {
+            let _ = events.blocking_send(Event::Storage(job(&store)));
+        }));
+    }
+
+    pub fn finished(&mut self, now: Duration, outcome: Outcome) {
+        self.job = None;
+        match outcome {
+            Outcome::Saved => (self.last_write, self.error) = (now, None),
+            Outcome::NotSaved(error) => {
+                (self.last_write, self.error) = (now, Some(error));
+                self.save_soon();
+            }
+            Outcome::Intact => {}
+            Outcome::Damaged => {
+                let folder = self.store.path().display();
+                warn!(%folder, "the state file was removed or changed; writing it again");
+                self.save_soon();
+            }
         }
     }
 
     pub async fn save_last(&mut self, node: &Node) {
-        let (store, state, earlier) = (self.store.clone(), state_of(node), self.writing.take());
+        let (store, state, earlier) = (self.store.clone(), state_of(node), self.job.take());
         let write = async {
             if let Some(earlier) = earlier {
                 let _ = earlier.await;

@@ -81,6 +81,38 @@ fn a_failed_write_keeps_the_old_state_and_a_later_one_succeeds() {
 }
 
 #[test]
+fn a_file_or_folder_that_vanishes_or_changes_is_noticed_and_made_again() {
+    let damages: [fn(&Path) -> io::Result<()>; 4] = [
+        |folder| fs::remove_file(folder.join(FILE)),
+        |folder| fs::write(folder.join(FILE), "junk"),
+        |folder| fs::remove_dir_all(folder),
+        |folder| fs::rename(folder, folder.with_extension("old")),
+    ];
+    let parent = tempdir().unwrap();
+    let path = parent.path().join("state");
+    let store = StateStore::open(&path).unwrap();
+    store.save(&state()).unwrap();
+    for damage in damages {
+        assert!(store.is_intact());
+        damage(&path).unwrap();
+        assert!(!store.is_intact());
+        store.save(&state()).unwrap();
+        assert_eq!(store.load().unwrap(), state());
+        StateStore::open(&path).expect_err("the folder is locked");
+    }
+}
+
+#[test]
+fn a_folder_that_another_daemon_has_since_made_is_left_to_it() {
+    let (folder, first) = store_holding(b"");
+    fs::remove_dir_all(folder.path()).unwrap();
+    let second = StateStore::open(folder.path()).unwrap();
+    let error = first.save(&state()).unwrap_err();
+    assert!(error.to_string().contains("already running"));
+    assert_eq!(second.load().unwrap(), State::default());
+}
+
+#[test]
 fn every_flipped_bit_reads_as_damage() {
     let bytes = state().encode();
     for bit in 0..bytes.len() * 8 {

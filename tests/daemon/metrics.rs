@@ -64,6 +64,7 @@ async fn metrics_follow_the_node_and_gain_no_series_as_the_cluster_grows() {
     for (series, expected) in [
         ("peerlot_healthy", 1.0),
         ("peerlot_alarm", 0.0),
+        ("peerlot_log_lines_lost_total", 0.0),
         ("peerlot_certificate_expiry_timestamp_seconds", expires),
         (r#"peerlot_refusals_total{reason="bad_signature"}"#, 0.0),
         (

@@ -71,6 +71,19 @@ async fn a_restart_keeps_identity_sequence_and_revocations_and_needs_no_seed() {
     converged(&nodes[1..]).await;
 }
 
+#[tokio::test]
+async fn a_state_folder_that_vanishes_is_made_filled_and_locked_again() {
+    let nodes = Cluster::new().start_converged(2).await;
+    wait_until_saved(&nodes[1], 1, 0).await;
+    fs::rename(nodes[1].dir.join("state"), nodes[1].dir.join("gone")).unwrap();
+    wait_until_saved(&nodes[1], 1, 0).await;
+    assert_mentions(
+        &run(&mut nodes[1].daemon()).failure(1),
+        &["already running"],
+    );
+    nodes[1].wait_until_well().await;
+}
+
 /// Kills a node again and again: at any moment of its start, or just as it begins to write.
 async fn kill_repeatedly(mut node: Node, kills: usize, mut rng: StdRng) {
     let key = fs::read(node.dir.join("node.key")).unwrap();

@@ -1,6 +1,8 @@
 //! The daemon as a service: reloads, seeds that are down, stalls, the log and systemd.
 
 use std::fs;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net;
 
 use rustix::process::Signal;
 use tokio::net::UnixDatagram;
@@ -65,7 +67,7 @@ async fn a_bad_reload_keeps_the_old_settings_and_names_the_file_and_the_key() {
             cause.iter().all(|part| message.contains(part))
         })
         .await;
-        assert_mentions(&node.log(), &cause);
+        wait_until("the log says the same", async || node.log_lines(&cause) > 0).await;
         assert_eq!(node.status().await.node.unwrap().tags["zone"], "a");
     }
 
@@ -147,20 +149,36 @@ async fn a_node_that_was_stopped_accuses_no_one_and_is_served_again() {
 #[tokio::test]
 async fn systemd_hears_ready_before_any_join_then_status_watchdog_and_stopping() {
     let cluster = Cluster::new();
-    let path = cluster.dir().join("notify");
-    let systemd = UnixDatagram::bind(&path).unwrap();
+    let path = cluster.dir().join("notify").display().to_string();
+    run_under_systemd(&cluster, &path, UnixDatagram::bind(&path).unwrap()).await;
+}
+
+#[tokio::test]
+async fn systemd_may_listen_on_an_abstract_socket() {
+    let cluster = Cluster::new();
+    let name = cluster.dir().display();
+    let address = net::SocketAddr::from_abstract_name(name.to_string()).unwrap();
+    let systemd = net::UnixDatagram::bind_addr(&address).unwrap();
+    systemd.set_nonblocking(true).unwrap();
+    let systemd = UnixDatagram::from_std(systemd).unwrap();
+    run_under_systemd(&cluster, &format!("@{name}"), systemd).await;
+}
+
+async fn run_under_systemd(cluster: &Cluster, socket_name: &str, systemd: UnixDatagram) {
     let hear = async |wanted: &str| {
         let mut buffer = [0; 4096];
         loop {
             let length = in_time(wanted, systemd.recv(&mut buffer)).await.unwrap();
-            if buffer[..length].starts_with(wanted.as_bytes()) {
+            let message = str::from_utf8(&buffer[..length]).unwrap();
+            assert_eq!(message.lines().count(), 1, "{message}");
+            if message.starts_with(wanted) {
                 return;
             }
         }
     };
     let mut seed = cluster.enrol(&[]);
     let mut node = cluster.enrol(&[&seed.as_seed()]);
-    node.set("NOTIFY_SOCKET", path.display());
+    node.set("NOTIFY_SOCKET", socket_name);
     node.set("WATCHDOG_USEC", 600_000);
     let process = Process::spawn(&mut node.daemon(), &node.dir.join("log"));
 
@@ -171,6 +189,9 @@ async fn systemd_hears_ready_before_any_join_then_status_watchdog_and_stopping()
     }
     seed.start().await;
     hear("STATUS=Serving 1 of").await;
+    configure(&node, "log.level = 5\nsampler.memory = 'all'");
+    process.signal(Signal::HUP);
+    hear("STATUS=Serving 1 of about 1 peers; the last reload failed").await;
     process.signal(Signal::TERM);
     hear("STOPPING=1").await;
 }
