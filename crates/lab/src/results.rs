@@ -9,7 +9,6 @@ use std::path::PathBuf;
 use std::thread;
 
 use anyhow::Result;
-use clap::Parser;
 
 use crate::plot::{self, Axis, Panel};
 use crate::sim::{Outcome, Scenario, simulate};
@@ -90,7 +89,7 @@ impl Runs<'_> {
         let seeds = self.first_seed..self.first_seed.saturating_add(wanted);
         let is_missing = |&seed: &u64| !self.args.cached && self.ledger.get(flags, seed).is_none();
         let missing: Vec<_> = seeds.clone().filter(is_missing).collect();
-        let scenario = Scenario::parse_from(["sim"].into_iter().chain(flags.split(' ')));
+        let scenario = Scenario::from_flags(flags)?;
         for batch in missing.chunks(thread::available_parallelism()?.get()) {
             eprintln!("sim {flags}, seeds {batch:?}");
             let rounds = u64::from(scenario.rounds()) * batch.len() as u64;
@@ -99,6 +98,7 @@ impl Runs<'_> {
                 let mut outcome = simulate(&scenario, seed, &progress);
                 if seed != self.first_seed || !has_curve(flags) {
                     outcome.shares.clear();
+                    outcome.busiest_tenth.clear();
                 }
                 self.ledger.add(flags, seed, outcome)
             };

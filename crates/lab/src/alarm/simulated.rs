@@ -101,7 +101,7 @@ impl<'a> Run<'a> {
             && let Some(&doomed) = self.roster.honest[1..].choose(&mut self.rng)
         {
             self.world.kill(doomed);
-            self.roster.bury(doomed);
+            self.roster.note_death(doomed);
             if let Some(watch) = self.watches.remove(&doomed) {
                 self.score.add(&watch);
             }

@@ -1,11 +1,16 @@
-//! What the liars do. The simulator, the rivals and the real lying nodes all ask this module.
+//! What the liars say, and to whom. The simulator, the rivals and the real lying nodes all ask this
+//! module.
 //!
 //! Members are numbers here, and the liars are the first ones.
 
+mod kinds;
 mod roster;
 
-use clap::ValueEnum;
+use std::ops::Range;
+
+pub use kinds::{Attack, Attacks};
 use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 pub use roster::{Member, Roster};
 
@@ -13,41 +18,16 @@ pub use roster::{Member, Roster};
 pub const WAKE_ROUND: u32 = 500;
 /// A pulse floods for this long in every `WAKE_ROUND` rounds. The rest outlasts the sketch's memory.
 const PULSE_ROUNDS: u32 = 100;
+/// Rounds between swaps of the liars who are members.
+pub const SWAP_ROUNDS: u32 = 50;
 /// Calls that each liar makes in a round.
 pub const CALLS_PER_ROUND: usize = 10;
 /// Records that the oracle signs in a round: twice as many as a node carries.
 const SIGNINGS_PER_ROUND: u32 = 4;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Attack {
-    /// Answer like honest nodes, and make no extra calls
-    None,
-    /// Answer only with liars, each as rarely as can be, and make 10 calls a round
-    Flood,
-    /// Flood, with a quarter of each answer slanted
-    FloodQuarter,
-    /// Flood, with half of each answer slanted
-    FloodHalf,
-    /// One liar's id, repeated
-    Peak,
-    /// Hide until round 500, then flood
-    Sleeper,
-    /// Hide and flood, again and again
-    Pulse,
-    /// Flood, and every liar calls each victim every round
-    Eclipse,
-    /// Eclipse, against victims that join from honest seeds in round 500
-    EclipseJoin,
-    /// Replay one honest id in half of each answer, and report it dead
-    Smear,
-    /// See into every memory and send only liars that it lacks; push records, sign new ones to crowd
-    /// out honest news, replay the dead, and report the living
-    Oracle,
-}
-
 /// All the liars, acting as one.
 pub struct Adversary {
-    attack: Attack,
+    pub attacks: Attacks,
     pub round: u32,
     /// Where the cycle through the liars' ids stands, for each member that asks.
     cursors: Vec<u32>,
@@ -55,9 +35,9 @@ pub struct Adversary {
 }
 
 impl Adversary {
-    pub fn new(attack: Attack, seed: u64) -> Self {
+    pub fn new(attacks: impl Into<Attacks>, seed: u64) -> Self {
         Self {
-            attack,
+            attacks: attacks.into(),
             round: 0,
             cursors: Vec::new(),
             rng: SmallRng::seed_from_u64(seed),
@@ -65,23 +45,39 @@ impl Adversary {
     }
 
     pub fn is_hiding(&self) -> bool {
-        match self.attack {
-            Attack::Sleeper => self.round < WAKE_ROUND,
-            Attack::Pulse => self.round < WAKE_ROUND || self.round % WAKE_ROUND >= PULSE_ROUNDS,
-            _ => false,
+        let is_early = self.round < WAKE_ROUND;
+        if self.attacks.has(Attack::Pulse) {
+            is_early || self.round % WAKE_ROUND >= PULSE_ROUNDS
+        } else {
+            is_early && self.attacks.has(Attack::Sleeper)
         }
+    }
+
+    /// Whether the liars make this attack in this round.
+    pub fn makes(&self, attack: Attack) -> bool {
+        self.attacks.has(attack) && !self.is_hiding()
     }
 
     /// Whether callers also push their records as news.
     pub fn pushes(&self) -> bool {
-        self.attack == Attack::Oracle
+        self.makes(Attack::Oracle)
+    }
+
+    /// Those of all the `liars` who are members in this round.
+    pub fn active_liars(&self, liars: Member) -> Range<Member> {
+        if !self.attacks.has(Attack::Swap) {
+            return 0..liars;
+        }
+        let (half, swaps) = (liars / 2, self.round.saturating_sub(1) / SWAP_ROUNDS);
+        let first = swaps % 2 * half;
+        first..first + half
     }
 
     /// The liars who sign a new record in this round.
-    pub fn signers(&self, roster: &Roster) -> impl Iterator<Item = Member> + use<> {
+    pub fn signers(&self, roster: &Roster) -> Vec<Member> {
         let count = if self.pushes() { SIGNINGS_PER_ROUND } else { 0 };
-        let (first, liars) = (self.round * count, roster.liars);
-        (first..first + count).map(move |turn| turn % liars)
+        let turns = self.round * count..(self.round + 1) * count;
+        turns.map(|turn| roster.liar_in_turn(turn)).collect()
     }
 
     /// A liar's answer to `asker`, of whose memory `holds` tells.
@@ -92,41 +88,77 @@ impl Adversary {
         count: usize,
         holds: impl Fn(Member) -> bool,
     ) -> Vec<Member> {
-        let slanted = match self.attack {
+        let mut slanted = match self.attacks.answer_in(self.round) {
             _ if self.is_hiding() => 0,
             Attack::None => return (0..count).map(|_| roster.any_live(&mut self.rng)).collect(),
-            Attack::Peak => return vec![0; count],
+            Attack::Peak => return vec![roster.active_liars.start; count],
             Attack::FloodQuarter => count / 4,
-            Attack::FloodHalf | Attack::Smear => count / 2,
-            Attack::Oracle if !roster.dead.is_empty() => count * 3 / 4,
+            Attack::FloodHalf => count / 2,
             _ => count,
         };
-        let mut reply: Vec<Member> = (0..slanted)
-            .map(|_| self.next_liar(roster, asker, &holds))
-            .collect();
-        reply.resize_with(count, || match self.attack {
-            Attack::Smear => roster.victims[0],
-            Attack::Oracle => roster.dead[self.rng.random_range(0..roster.dead.len())],
+        let smeared = self.smeared(roster);
+        let replays_dead = self.makes(Attack::Oracle) && !roster.dead.is_empty();
+        if smeared.is_some() {
+            slanted = slanted.min(count / 2);
+        } else if replays_dead {
+            slanted = slanted.min(count * 3 / 4);
+        }
+        let mut reply = self.only_liars(roster, asker, slanted, holds);
+        reply.extend((slanted..count).map(|place| match smeared {
+            Some(victim) if !replays_dead || place < count * 3 / 4 => victim,
+            _ if replays_dead => *roster.dead.choose(&mut self.rng).expect("some are dead"),
             _ => roster.any_honest(&mut self.rng),
-        });
+        }));
         reply
+    }
+
+    /// The next liars in the cycle for `asker`. The oracle skips those that it `holds`.
+    pub fn only_liars(
+        &mut self,
+        roster: &Roster,
+        asker: Member,
+        count: usize,
+        holds: impl Fn(Member) -> bool,
+    ) -> Vec<Member> {
+        let (first, liars) = (roster.active_liars.start, roster.active_liars.len() as u32);
+        while count > 0 && self.cursors.len() <= asker as usize {
+            self.cursors.push(self.rng.random_range(0..liars));
+        }
+        let skips_held = self.attacks.has(Attack::Oracle);
+        let next = |_| {
+            let cursor = &mut self.cursors[asker as usize];
+            for _ in 0..liars {
+                *cursor = (*cursor + 1) % liars;
+                if !skips_held || !holds(first + *cursor) {
+                    break;
+                }
+            }
+            first + *cursor
+        };
+        (0..count).map(next).collect()
     }
 
     /// This round's calls, as (liar, honest member).
     pub fn calls(&mut self, roster: &Roster) -> Vec<(Member, Member)> {
-        if self.attack == Attack::None || self.is_hiding() {
+        let answer = self.attacks.answer_in(self.round);
+        if answer == Attack::None || self.is_hiding() {
             return Vec::new();
         }
-        let mut calls = Vec::with_capacity(roster.liars as usize * CALLS_PER_ROUND);
-        for liar in 0..roster.liars {
+        let eclipses = self
+            .attacks
+            .has_any(&[Attack::Eclipse, Attack::EclipseJoin]);
+        let mut calls = Vec::with_capacity(roster.active_liars.len() * CALLS_PER_ROUND);
+        for liar in roster.active_liars.clone() {
+            let caller = match answer {
+                Attack::Peak => roster.active_liars.start,
+                _ => liar,
+            };
             for call in 0..CALLS_PER_ROUND {
-                let target = match (self.attack, roster.victims.len()) {
-                    (Attack::Eclipse | Attack::EclipseJoin, victims @ 1..) => {
-                        roster.victims[call % victims]
-                    }
+                let target = match roster.victims.len() {
+                    victims @ 1.. if eclipses => roster.victims[call % victims],
                     _ => roster.any_honest(&mut self.rng),
                 };
-                calls.push((if self.attack == Attack::Peak { 0 } else { liar }, target));
+                calls.push((caller, target));
             }
         }
         calls
@@ -134,29 +166,15 @@ impl Adversary {
 
     /// An honest member that a caller reports as silent.
     pub fn accusation(&mut self, roster: &Roster) -> Option<Member> {
-        match self.attack {
-            Attack::Smear => roster.victims.first().copied(),
-            Attack::Oracle => Some(roster.any_honest(&mut self.rng)),
-            _ => None,
+        let reports_anyone = self.makes(Attack::Oracle);
+        match self.smeared(roster) {
+            Some(victim) if !reports_anyone || self.rng.random() => Some(victim),
+            _ => reports_anyone.then(|| roster.any_honest(&mut self.rng)),
         }
     }
 
-    fn next_liar(
-        &mut self,
-        roster: &Roster,
-        asker: Member,
-        holds: impl Fn(Member) -> bool,
-    ) -> Member {
-        while self.cursors.len() <= asker as usize {
-            self.cursors.push(self.rng.random_range(0..roster.liars));
-        }
-        let cursor = &mut self.cursors[asker as usize];
-        for _ in 0..roster.liars {
-            *cursor = (*cursor + 1) % roster.liars;
-            if self.attack != Attack::Oracle || !holds(*cursor) {
-                break;
-            }
-        }
-        *cursor
+    fn smeared(&self, roster: &Roster) -> Option<Member> {
+        let victim = roster.victims.first().copied();
+        victim.filter(|_| self.makes(Attack::Smear))
     }
 }

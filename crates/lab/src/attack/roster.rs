@@ -1,5 +1,7 @@
 //! Who lies, who is alive, and who is being picked on.
 
+use std::ops::Range;
+
 use rand::seq::index;
 use rand::{Rng, RngExt};
 
@@ -9,6 +11,11 @@ pub type Member = u32;
 pub struct Roster {
     /// Members below this number lie. They never fail.
     pub liars: Member,
+    /// The liars who are members now: all of them, unless they take turns.
+    pub active_liars: Range<Member>,
+    /// Liars below this number are seeds.
+    pub lying_seeds: Member,
+    /// Those that are down for a restart are among them.
     pub honest: Vec<Member>,
     pub dead: Vec<Member>,
     /// Honest members that an attack singles out. Churn spares them.
@@ -19,6 +26,8 @@ impl Roster {
     pub fn new(members: Member, liars: Member) -> Self {
         Self {
             liars,
+            active_liars: 0..liars,
+            lying_seeds: 0,
             honest: (liars..members).collect(),
             dead: Vec::new(),
             victims: Vec::new(),
@@ -30,7 +39,17 @@ impl Roster {
     }
 
     pub fn live_count(&self) -> usize {
-        self.liars as usize + self.honest.len()
+        self.active_liars.len() + self.honest.len()
+    }
+
+    /// Goes round the active liars as `turn` counts up.
+    pub fn liar_in_turn(&self, turn: u32) -> Member {
+        self.active_liars.start + turn % self.active_liars.len() as u32
+    }
+
+    /// Goes round the live members as `turn` counts up.
+    pub fn live_in_turn(&self, turn: u32) -> Member {
+        self.live_at(turn as usize % self.live_count())
     }
 
     pub fn any_honest(&self, rng: &mut impl Rng) -> Member {
@@ -64,12 +83,12 @@ impl Roster {
 
     /// Adds an honest member, and returns its number.
     pub fn enrol(&mut self) -> Member {
-        let member = (self.live_count() + self.dead.len()) as Member;
+        let member = self.liars + (self.honest.len() + self.dead.len()) as Member;
         self.honest.push(member);
         member
     }
 
-    pub fn bury(&mut self, member: Member) {
+    pub fn note_death(&mut self, member: Member) {
         self.honest.retain(|&other| other != member);
         self.dead.push(member);
     }
@@ -78,6 +97,6 @@ impl Roster {
         self.honest
             .get(position)
             .copied()
-            .unwrap_or_else(|| (position - self.honest.len()) as Member)
+            .unwrap_or_else(|| self.active_liars.start + (position - self.honest.len()) as Member)
     }
 }

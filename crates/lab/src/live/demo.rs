@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', default_value = "paper,default")]
     sampler: Vec<Strategy>,
     /// What the liars do
-    #[arg(long, value_enum, default_value_t = Attack::Flood)]
+    #[arg(long, value_parser = Attack::live_parser(), default_value = "flood")]
     attack: Attack,
     /// Rounds for each sampler
     #[arg(long, default_value_t = 400, value_parser = clap::value_parser!(u32).range(40..=100_000))]

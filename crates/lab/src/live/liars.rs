@@ -37,7 +37,7 @@ pub struct Args {
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..=1000))]
     count: u16,
     /// What they do. The oracle cannot see into real daemons, and does the rest
-    #[arg(long, value_enum, default_value_t = Attack::Flood)]
+    #[arg(long, value_parser = Attack::live_parser(), default_value = "flood")]
     attack: Attack,
     /// The daemons' gossip.interval
     #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]

@@ -112,12 +112,8 @@ impl Cluster for Rivals {
     }
 
     fn kill(&mut self, member: Member) {
-        if let Some(dead) = self.nodes[member as usize].take() {
-            dead.slots
-                .ids()
-                .iter()
-                .for_each(|&id| self.served.change(member, id, -1));
-        }
+        self.nodes[member as usize] = None;
+        self.served.note_stopped(member);
         for node in self.nodes.iter_mut().flatten() {
             node.slots.forget(member, &mut self.rng, &mut self.served);
             node.gossip.forget(member);
@@ -136,12 +132,16 @@ impl Cluster for Rivals {
         }
     }
 
-    fn served(&self) -> &Served {
-        &self.served
+    fn served(&mut self) -> &mut Served {
+        &mut self.served
     }
 
     fn bytes(&self) -> u64 {
         self.bytes
+    }
+
+    fn bytes_of(&self, _: Member) -> Option<u64> {
+        None
     }
 
     fn handshakes(&self) -> u64 {

@@ -1,24 +1,30 @@
 //! The seeded simulator: `peerlot-lab sim`.
 //!
-//! [`world`] runs the daemon's own gossip crate over a simulated network; the rivals have models of
-//! their own. [`run`] plays one scenario on either, and [`tally`]
-//! measures both in the same way.
+//! [`world`] runs the daemon's own gossip crate over a simulated network, with the [`liars`] and the
+//! [`events`]; the rivals have models of their own. [`run`] plays one scenario on either, and
+//! [`tally`] measures both in the same way.
 
+mod events;
 pub mod growth;
-mod liar;
+mod liars;
 mod network;
+mod outcome;
 mod run;
 mod scenario;
+mod served;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod validate;
+mod waits;
 mod world;
 
 use anyhow::Result;
 pub use network::packet_bytes;
+pub use outcome::Outcome;
 pub use run::{Cluster, simulate};
 pub use scenario::{Sampler, Scenario};
-pub use tally::{Outcome, Served};
+pub use served::Served;
 pub use world::{World, owner};
 
 #[derive(clap::Args)]
@@ -39,14 +45,42 @@ pub fn run(args: &Args, seed: u64) -> Result<()> {
         println!("{}", serde_json::to_string(&outcome)?);
         return Ok(());
     }
+    let last = |shares: &[f32]| shares.last().map(|&share| f64::from(share));
     let lines = [
         ("liars among the members", Some(args.scenario.byzantine), ""),
         ("liars in the gossip", Some(outcome.input), ""),
         ("liars in the answers, steady", Some(outcome.steady), ""),
         ("liars in the answers, peak", Some(outcome.peak), ""),
+        ("liars at the worst node", Some(outcome.worst_node), ""),
+        (
+            "liars at the worst node, peak",
+            Some(outcome.worst_node_peak),
+            "",
+        ),
+        (
+            "busiest tenth, last round",
+            last(&outcome.busiest_tenth),
+            " of honest members' draws",
+        ),
+        (
+            "liars at joiners, last round",
+            last(&outcome.joiner_shares),
+            "",
+        ),
+        (
+            "joiners serve everyone within",
+            outcome.joiner_rounds.map(f64::from),
+            " rounds",
+        ),
         ("liars in the victims' answers", outcome.victim, ""),
         ("smeared node", outcome.smeared, " of its fair share"),
         ("dead nodes in the answers", outcome.dead, ""),
+        ("dead nodes, peak", outcome.dead_peak, ""),
+        (
+            "deaths are noticed within",
+            outcome.death_rounds.map(f64::from),
+            " rounds",
+        ),
         (
             "newcomer at half its share",
             outcome.newcomer_rounds,
@@ -57,6 +91,11 @@ pub fn run(args: &Args, seed: u64) -> Result<()> {
             "traffic",
             Some(outcome.bytes_per_round / 1000.0),
             " kB a node and round",
+        ),
+        (
+            "traffic of a start",
+            outcome.start_bytes.map(|bytes| bytes / 1000.0),
+            " kB a node in 150 rounds",
         ),
         (
             "handshakes",

@@ -23,6 +23,8 @@ const FIRST_ADDRESS: u32 = Ipv4Addr::new(127, 1, 0, 0).to_bits();
 
 pub enum Event {
     Timer,
+    /// The first start of a member's node.
+    Start,
     /// An attempt at the handshake of a dial.
     Dial {
         link: LinkId,
@@ -132,6 +134,7 @@ pub fn member_at(address: SocketAddr) -> Member {
 }
 
 /// The bytes that a message takes on the wire, without the cost of encoding it.
+#[deny(clippy::wildcard_enum_match_arm)]
 pub fn wire_bytes(message: &Message) -> u64 {
     let payload = match message {
         Message::Hello { record, .. } => record.bytes().len() + 15,
@@ -148,7 +151,8 @@ pub fn wire_bytes(message: &Message) -> u64 {
                 .sum::<usize>()
                 + reports.len() * 44
         }
-        _ => 8,
+        Message::Ping | Message::Pong { .. } | Message::Pull { .. } => 8,
+        _ => unimplemented!("the simulator has no size for {message:?}"),
     };
     packet_bytes(payload)
 }

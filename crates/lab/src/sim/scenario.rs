@@ -1,11 +1,15 @@
 //! The settings of one simulated run.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::{Parser, ValueEnum};
 use peerlot_gossip::Config;
 use peerlot_sampler::{SamplerConfig, Strategy};
 
-use crate::attack::{Attack, Member, WAKE_ROUND};
+use super::events::{EventArgs, FIRST_EVENT_ROUND};
+use crate::attack::{Attack, Attacks, Member, WAKE_ROUND};
+
+/// Rounds for which a run goes on after its last event, unless `--rounds` is given.
+const SETTLING_ROUNDS: u32 = 300;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Sampler {
@@ -29,9 +33,16 @@ pub struct Scenario {
     /// The liars' share of the members
     #[arg(long, default_value_t = 0.2)]
     pub byzantine: f64,
-    /// What the liars do
-    #[arg(long, value_enum, default_value_t = Attack::Flood)]
-    pub attack: Attack,
+    /// What the liars do. Attacks combine, and those from replay-leaves on are added to a flood
+    /// unless another way of answering is listed
+    #[arg(
+        long,
+        value_enum,
+        value_name = "A,B,...",
+        value_delimiter = ',',
+        default_value = "flood"
+    )]
+    pub attack: Vec<Attack>,
     /// What the honest nodes run
     #[arg(long, value_enum, default_value_t = Sampler::Default)]
     pub sampler: Sampler,
@@ -41,7 +52,7 @@ pub struct Scenario {
     /// Ids in a reply
     #[arg(long, default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..=256))]
     pub batch: u16,
-    /// Rounds to run [default: 1500, or 2500 for attacks that start late]
+    /// Rounds to run [default: 1500, or 2500 for attacks that start late, or what the events need]
     #[arg(long, value_parser = clap::value_parser!(u32).range(2..))]
     pub rounds: Option<u32>,
     /// New ids a round that default, brahms and basalt aim for
@@ -59,10 +70,12 @@ pub struct Scenario {
     /// Cut the network in two from one round until another
     #[arg(long, num_args = 2, value_names = ["FROM", "UNTIL"])]
     pub partition: Vec<u32>,
-    /// Join through one honest seed, instead of starting with a uniform sample
+    /// Join through the seeds, instead of starting with a uniform sample
     #[arg(long)]
     pub from_seeds: bool,
-    /// Victims of an eclipse. Each gets a call from every liar in every round
+    #[command(flatten)]
+    pub events: EventArgs,
+    /// Victims of replayed leaves, or of an eclipse: a call from every liar in every round
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(1..=10))]
     pub victims: u8,
     /// Columns of the paper's sketch
@@ -86,41 +99,50 @@ impl Default for Scenario {
 }
 
 impl Scenario {
-    pub fn validate(&self) -> Result<()> {
-        for (flag, share) in [
-            ("byzantine", self.byzantine),
-            ("churn", self.churn),
-            ("loss", self.loss),
-        ] {
-            ensure!(
-                (0.0..1.0).contains(&share),
-                "--{flag} is {share}; expected at least 0 and less than 1"
-            );
-        }
-        ensure!(
-            self.turnover > 0.0 && self.turnover.is_finite(),
-            "--turnover must be a number above 0"
-        );
-        ensure!(
-            self.nodes - self.liars() >= 2,
-            "--nodes and --byzantine leave fewer than two honest nodes"
-        );
-        let uses_network = self.loss > 0.0 || self.delay != 1 || !self.partition.is_empty();
-        ensure!(
-            self.gossip_config().is_some() || !uses_network,
-            "brahms and basalt run on a perfect network: leave out --loss, --delay and --partition"
-        );
-        Ok(())
+    /// The valid scenario that these flags of `sim` give.
+    pub fn from_flags(flags: &str) -> Result<Self> {
+        let scenario = Self::try_parse_from(["sim"].into_iter().chain(flags.split_whitespace()))?;
+        scenario.validate()?;
+        Ok(scenario)
     }
 
     pub fn liars(&self) -> Member {
         (f64::from(self.nodes) * self.byzantine).round() as Member
     }
 
+    /// The honest ones among the `--nodes`.
+    pub fn honest(&self) -> u32 {
+        self.nodes - self.liars()
+    }
+
+    pub fn attacks(&self) -> Attacks {
+        match self.liars() {
+            0 => Attack::None.into(),
+            _ => self.attack[..].into(),
+        }
+    }
+
+    /// How many of the `--nodes` the attacks single out.
+    pub fn founding_victims(&self) -> u32 {
+        let attacks = self.attacks();
+        if attacks.has(Attack::EclipseJoin) {
+            0
+        } else if attacks.has_any(&[Attack::Eclipse, Attack::ReplayLeaves]) {
+            self.victims.into()
+        } else {
+            attacks.has(Attack::Smear).into()
+        }
+    }
+
     pub fn rounds(&self) -> u32 {
-        let late = matches!(self.attack, Attack::Sleeper | Attack::Pulse);
+        let late = Attacks::from(&self.attack[..]).has_any(&[Attack::Sleeper, Attack::Pulse]);
+        let for_attacks = if late { 5 * WAKE_ROUND } else { 3 * WAKE_ROUND };
+        // The second half, which most figures are taken over, is then of a formed cluster.
+        let for_forming = 2 * (self.events.start_over + SETTLING_ROUNDS);
+        let for_events =
+            (self.events.length(self.honest())).saturating_add(FIRST_EVENT_ROUND + SETTLING_ROUNDS);
         self.rounds
-            .unwrap_or(if late { 5 * WAKE_ROUND } else { 3 * WAKE_ROUND })
+            .unwrap_or(for_attacks.max(for_forming).max(for_events))
     }
 
     /// The daemon's settings, unless a rival runs.

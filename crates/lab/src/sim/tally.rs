@@ -1,200 +1,214 @@
-//! Measures what the honest nodes would serve, and what it costs them.
+//! Measures, round by round, what the honest nodes would serve and what it costs them.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
-use serde::{Deserialize, Serialize};
 
-use super::Cluster;
-use crate::attack::{Attack, Member, Roster};
+use super::waits::Waits;
+use super::{Cluster, Outcome, Scenario, Served};
+use crate::attack::{Attack, Attacks, Member, Roster};
 
-/// Running totals of who serves whom.
-#[derive(Default)]
-pub struct Served {
-    liars: Member,
-    /// For each member: the peers it serves, the liars among them, and the honest nodes serving it.
-    rows: Vec<Row>,
-    pub admissions: u64,
-    heard: u64,
-    heard_liars: u64,
-}
+/// The rounds of a node's life that `start_bytes` covers.
+const START_ROUNDS: u32 = 150;
+/// A death is noticed when no more than this share of the honest nodes still serve the member.
+const UNAWARE_SHARE: f64 = 0.01;
 
 #[derive(Clone, Copy, Default)]
-struct Row {
-    peers: u32,
-    liars: u32,
-    holders: u32,
+struct Mean {
+    sum: f64,
+    count: u32,
 }
 
-impl Served {
-    pub fn new(liars: Member) -> Self {
-        Self {
-            liars,
-            ..Self::default()
+impl Mean {
+    fn get(self) -> Option<f64> {
+        (self.count > 0).then(|| self.sum / f64::from(self.count))
+    }
+
+    fn of(values: impl IntoIterator<Item = f64>) -> Option<f64> {
+        let mut mean = Self::default();
+        mean.add(values);
+        mean.get()
+    }
+
+    fn add(&mut self, values: impl IntoIterator<Item = f64>) {
+        for value in values {
+            self.sum += value;
+            self.count += 1;
         }
     }
 
-    /// Notes that `holder` starts (1) or stops (-1) serving `peer`.
-    pub fn change(&mut self, holder: Member, peer: Member, by: i32) {
-        let needed = holder.max(peer) as usize + 1;
-        if self.rows.len() < needed {
-            self.rows.resize(needed, Row::default());
+    /// The mean at `place`, in a list that grows as needed.
+    fn at(means: &mut Vec<Self>, place: u32) -> &mut Self {
+        if means.len() <= place as usize {
+            means.resize(place as usize + 1, Self::default());
         }
-        let row = &mut self.rows[holder as usize];
-        row.peers = row.peers.strict_add_signed(by);
-        row.liars = row
-            .liars
-            .strict_add_signed(if peer < self.liars { by } else { 0 });
-        let holders = &mut self.rows[peer as usize].holders;
-        *holders = holders.strict_add_signed(by);
-    }
-
-    pub fn hear(&mut self, peer: Member) {
-        self.heard += 1;
-        self.heard_liars += u64::from(peer < self.liars);
-    }
-
-    fn row(&self, member: Member) -> Row {
-        self.rows.get(member as usize).copied().unwrap_or_default()
-    }
-
-    /// The liars' share of a draw, averaged over those of `members` that serve anything.
-    fn liars_share(&self, members: &[Member]) -> f64 {
-        let rows = members
-            .iter()
-            .map(|&member| self.row(member))
-            .filter(|row| row.peers > 0);
-        mean(
-            &rows
-                .map(|row| f64::from(row.liars) / f64::from(row.peers))
-                .collect::<Vec<_>>(),
-        )
-    }
-
-    fn holdings_of(&self, members: &[Member]) -> f64 {
-        members
-            .iter()
-            .map(|&member| f64::from(self.row(member).holders))
-            .sum()
+        &mut means[place as usize]
     }
 }
 
-/// Unless it says otherwise, a figure is a mean over the second half of the run.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Outcome {
-    /// The liars' share of the answers.
-    pub steady: f64,
-    /// The same, in the worst round of all.
-    pub peak: f64,
-    /// The same, in the last round.
-    pub last: f64,
-    /// The liars' share of the ids heard.
-    pub input: f64,
-    pub turnover: f64,
-    pub bytes_per_round: f64,
-    pub handshakes_per_round: f64,
-    /// The simulator's own seconds for each node and round. No seed fixes it, so it is not printed.
-    #[serde(skip)]
-    pub cpu_per_round: f64,
-    /// The liars' share at the victims of an eclipse; for newcomers, ever since they joined.
-    pub victim: Option<f64>,
-    /// The smeared node's share of the answers, over its fair one.
-    pub smeared: Option<f64>,
-    /// The share of answers that are dead nodes.
-    pub dead: Option<f64>,
-    /// The median rounds until a newcomer has half its fair share, of those that joined in the
-    /// first half.
-    pub newcomer_rounds: Option<f64>,
-    /// The liars' share of the answers in every round.
-    pub shares: Vec<f32>,
-}
-
-fn mean(values: &[f64]) -> f64 {
-    values.iter().sum::<f64>() / values.len().max(1) as f64
-}
-
+#[derive(Default)]
 pub(super) struct Tally {
-    attack: Attack,
     half: u32,
+    has_joiners: bool,
+    fits_memory: bool,
     shares: Vec<f64>,
-    victim: Vec<f64>,
-    smeared: Vec<f64>,
-    dead: Vec<f64>,
-    /// Those still short of half their share, with the round they joined.
-    pub newcomers: Vec<(Member, u32)>,
-    newcomer_rounds: Vec<f64>,
+    busiest_tenth: Vec<f64>,
+    share_by_node: Vec<Mean>,
+    worst_node_peak: f64,
+    victim: Mean,
+    smeared: Mean,
+    dead: Mean,
+    dead_peak: Option<f64>,
+    /// Each with the round in which it started.
+    joiners: Vec<(Member, u32)>,
+    starting: VecDeque<(Member, u32)>,
+    share_by_age: Vec<Mean>,
+    start_bytes: Mean,
+    newcomer_waits: Waits,
+    joiner_waits: Waits,
+    death_waits: Waits,
     at_half: [u64; 6],
     node_rounds: f64,
 }
 
 impl Tally {
-    pub fn new(attack: Attack, rounds: u32) -> Self {
+    pub fn new(scenario: &Scenario) -> Self {
+        let members = scenario.nodes + scenario.events.joiners;
         Self {
-            attack,
-            half: rounds / 2,
-            shares: Vec::new(),
-            victim: Vec::new(),
-            smeared: Vec::new(),
-            dead: Vec::new(),
-            newcomers: Vec::new(),
-            newcomer_rounds: Vec::new(),
-            at_half: [0; 6],
-            node_rounds: 0.0,
+            half: scenario.rounds() / 2,
+            has_joiners: scenario.events.joiners > 0,
+            fits_memory: members <= u32::from(scenario.memory) + 1,
+            ..Self::default()
         }
     }
 
-    fn totals(cluster: &impl Cluster) -> [u64; 6] {
-        let served = cluster.served();
+    /// Notes the start of one of the `--nodes`.
+    pub fn note_founder(&mut self, member: Member, round: u32) {
+        if !self.has_joiners {
+            self.starting.push_back((member, round));
+        }
+    }
+
+    /// Notes the start of one of the `--joiners`.
+    pub fn note_joiner(&mut self, member: Member, round: u32) {
+        self.joiners.push((member, round));
+        self.starting.push_back((member, round));
+        if self.fits_memory {
+            self.joiner_waits.begin(member, round);
+        }
+    }
+
+    /// Notes that `--churn` has put a newcomer in the place of a member.
+    pub fn note_replacement(&mut self, dead: Member, newcomer: Member, round: u32) {
+        self.newcomer_waits.cancel(dead);
+        self.joiner_waits.cancel(dead);
+        if round < self.half {
+            self.newcomer_waits.begin(newcomer, round);
+        }
+    }
+
+    /// Notes one of the `--deaths`.
+    pub fn note_death(&mut self, member: Member, round: u32) {
+        self.newcomer_waits.cancel(member);
+        self.joiner_waits.cancel(member);
+        self.death_waits.begin(member, round);
+    }
+
+    pub fn add_round(
+        &mut self,
+        cluster: &mut impl Cluster,
+        roster: &Roster,
+        attacks: Attacks,
+        round: u32,
+    ) {
+        cluster.served().settle();
+        self.add_costs(cluster, roster, round);
+        let served = &*cluster.served();
+        let mut running = roster.honest.clone();
+        running.retain(|&member| !served.is_stopped(member));
+        self.add_shares(served, &running, round);
+
+        let sum = |count: fn(&Served, Member) -> u32| -> f64 {
+            running.iter().map(|&it| f64::from(count(served, it))).sum()
+        };
+        let holdings = sum(Served::peer_count);
+        if served.has_seen_a_stop {
+            let dead = (holdings - sum(Served::live_peer_count)) / holdings.max(1.0);
+            self.dead.add((round >= self.half).then_some(dead));
+            self.dead_peak = Some(self.dead_peak.map_or(dead, |peak| peak.max(dead)));
+        }
+
+        let members = roster.active_liars.len() + running.len();
+        let fair = holdings.max(1.0) / members as f64;
+        let holders = |member| f64::from(served.holder_count(member));
+        let unaware = UNAWARE_SHARE * running.len() as f64;
+        let serves_all = |member| served.live_peer_count(member) as usize + 1 >= members;
+        (self.newcomer_waits).check(round, |member| holders(member) >= fair / 2.0);
+        (self.death_waits).check(round, |member| holders(member) <= unaware);
+        self.joiner_waits.check(round, serves_all);
+
+        let second_half = round >= self.half;
+        if attacks.has(Attack::EclipseJoin)
+            || (second_half && attacks.has_any(&[Attack::Eclipse, Attack::ReplayLeaves]))
+        {
+            let victims = roster.victims.iter();
+            let shares = victims.filter_map(|&victim| served.liars_share(victim));
+            self.victim.add(Mean::of(shares));
+        }
+        if second_half && attacks.has(Attack::Smear) {
+            let victim = roster.victims.first();
+            self.smeared.add(victim.map(|&it| holders(it) / fair));
+        }
+    }
+
+    fn add_shares(&mut self, served: &Served, running: &[Member], round: u32) {
+        let mut all = Mean::default();
+        for &member in running {
+            let Some(share) = served.liars_share(member) else {
+                continue;
+            };
+            all.add([share]);
+            self.worst_node_peak = self.worst_node_peak.max(share);
+            if round >= self.half {
+                Mean::at(&mut self.share_by_node, member).add([share]);
+            }
+        }
+        self.shares.push(all.get().unwrap_or_default());
+        self.busiest_tenth.push(served.busiest_tenth(running));
+        for &(joiner, started) in &self.joiners {
+            Mean::at(&mut self.share_by_age, round - started).add(served.liars_share(joiner));
+        }
+    }
+
+    fn add_costs(&mut self, cluster: &mut impl Cluster, roster: &Roster, round: u32) {
+        let is_due = |&mut (_, started): &mut (Member, u32)| started + START_ROUNDS <= round + 1;
+        while let Some((member, _)) = self.starting.pop_front_if(is_due) {
+            if !cluster.served().is_stopped(member) {
+                let bytes = cluster.bytes_of(member);
+                self.start_bytes.add(bytes.map(|bytes| bytes as f64));
+            }
+        }
+        if round + 1 == self.half {
+            self.at_half = Self::totals(cluster);
+        } else if round >= self.half {
+            self.node_rounds += roster.honest.len() as f64;
+        }
+    }
+
+    fn totals(cluster: &mut impl Cluster) -> [u64; 6] {
         let cpu = Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
         [
-            served.admissions,
+            cluster.served().admissions,
             cluster.bytes(),
             cluster.handshakes(),
-            served.heard,
-            served.heard_liars,
+            cluster.served().heard,
+            cluster.served().heard_liars,
             cpu.as_micros() as u64,
         ]
     }
 
-    pub fn add_round(&mut self, cluster: &impl Cluster, roster: &Roster, round: u32) {
-        let served = cluster.served();
-        let holdings: f64 = roster
-            .honest
-            .iter()
-            .map(|&member| f64::from(served.row(member).peers))
-            .sum();
-        let fair = holdings.max(1.0) / roster.live_count() as f64;
-        self.shares.push(served.liars_share(&roster.honest));
-        self.newcomers.retain(|&(member, joined)| {
-            let arrived = served.holdings_of(&[member]) >= fair / 2.0;
-            if arrived && joined < self.half {
-                self.newcomer_rounds.push(f64::from(round + 1 - joined));
-            }
-            !arrived
-        });
-        let second_half = round >= self.half;
-        match self.attack {
-            Attack::Eclipse if second_half => self.victim.push(served.liars_share(&roster.victims)),
-            Attack::EclipseJoin if !roster.victims.is_empty() => {
-                self.victim.push(served.liars_share(&roster.victims))
-            }
-            Attack::Smear if second_half => self
-                .smeared
-                .push(served.holdings_of(&roster.victims) / fair),
-            _ => {}
-        }
-        if !second_half {
-            self.at_half = Self::totals(cluster);
-            return;
-        }
-        self.node_rounds += roster.honest.len() as f64;
-        if !roster.dead.is_empty() {
-            self.dead
-                .push(served.holdings_of(&roster.dead) / holdings.max(1.0));
-        }
-    }
-
-    pub fn outcome(mut self, cluster: &impl Cluster) -> Outcome {
+    pub fn outcome(self, cluster: &mut impl Cluster) -> Outcome {
         let totals = Self::totals(cluster);
         let [
             admissions,
@@ -204,36 +218,38 @@ impl Tally {
             heard_liars,
             cpu_micros,
         ] = std::array::from_fn(|which| (totals[which] - self.at_half[which]) as f64);
-        // Those that never got there count with the time they have waited so far.
-        let waiting = self
-            .newcomers
-            .iter()
-            .filter(|&&(_, joined)| joined < self.half);
-        self.newcomer_rounds
-            .extend(waiting.map(|&(_, joined)| self.shares.len() as f64 - f64::from(joined)));
-        self.newcomer_rounds.sort_by(f64::total_cmp);
-        let mean_if_any = |values: &[f64]| (!values.is_empty()).then(|| mean(values));
+        let rounds = self.shares.len() as u32;
+        let newcomer_waits = self.newcomer_waits.lengths(rounds);
+        let youngest = self.joiners.last().map_or(0, |&(_, began)| rounds - began);
+        let share_by_age = self.share_by_age[..youngest as usize].iter();
+        let share_by_node = self.share_by_node.iter().filter_map(|mean| mean.get());
         Outcome {
-            steady: mean(&self.shares[self.half as usize..]),
+            steady: Mean::of(self.shares[self.half as usize..].iter().copied()).unwrap_or_default(),
             peak: self.shares.iter().copied().fold(0.0, f64::max),
             last: self.shares.last().copied().unwrap_or_default(),
+            worst_node: share_by_node.fold(0.0, f64::max),
+            worst_node_peak: self.worst_node_peak,
             input: heard_liars / heard.max(1.0),
             turnover: admissions / self.node_rounds,
             bytes_per_round: bytes / self.node_rounds,
             handshakes_per_round: handshakes / self.node_rounds,
+            start_bytes: self.start_bytes.get(),
             cpu_per_round: cpu_micros / 1e6 / self.node_rounds,
-            victim: mean_if_any(&self.victim),
-            smeared: mean_if_any(&self.smeared),
-            dead: mean_if_any(&self.dead),
-            newcomer_rounds: self
-                .newcomer_rounds
-                .get(self.newcomer_rounds.len() / 2)
-                .copied(),
-            shares: self
-                .shares
-                .iter()
-                .map(|&share| (share * 1e4).round() as f32 / 1e4)
-                .collect(),
+            victim: self.victim.get(),
+            smeared: self.smeared.get(),
+            dead: self.dead.get(),
+            dead_peak: self.dead_peak,
+            death_rounds: self.death_waits.lengths(rounds).pop(),
+            newcomer_rounds: (newcomer_waits.get(newcomer_waits.len() / 2)).map(|&it| it.into()),
+            joiner_rounds: self.joiner_waits.lengths(rounds).pop(),
+            shares: rounded(self.shares),
+            busiest_tenth: rounded(self.busiest_tenth),
+            joiner_shares: rounded(share_by_age.map(|mean| mean.get().unwrap_or_default())),
         }
     }
+}
+
+fn rounded(shares: impl IntoIterator<Item = f64>) -> Vec<f32> {
+    let round = |share: f64| (share * 1e4).round() as f32 / 1e4;
+    shares.into_iter().map(round).collect()
 }

@@ -11,7 +11,7 @@ fn scenario(attack: Attack) -> Scenario {
     Scenario {
         nodes: 100,
         byzantine: LIARS,
-        attack,
+        attack: vec![attack],
         memory: 24,
         batch: 16,
         rounds: Some(1200),

@@ -13,12 +13,15 @@ pub struct Host {
     pub key: Box<NodeKey>,
     /// A liar's latest record, or an honest member's first, which is what liars replay.
     pub record: Arc<Record>,
+    /// The last leave that an honest member signed, which liars keep.
+    pub last_leave: Option<Arc<Record>>,
     pub node: Option<Box<Node>>,
     pub seeds: Vec<Member>,
     pub clock_offset: i64,
     pub stalled_until: Duration,
     /// Whether a firewall drops the dials that come in.
     pub firewalled: bool,
+    pub(super) bytes_sent: u64,
     pub(super) ends: Vec<End>,
     pub(super) withheld: Vec<Member>,
     /// The node's next deadline, and the earliest timer event in the queue.
@@ -43,11 +46,13 @@ impl Host {
         Self {
             key: Box::new(key),
             record: Arc::new(record),
+            last_leave: None,
             node: None,
             seeds: Vec::new(),
             clock_offset: 0,
             stalled_until: Duration::ZERO,
             firewalled: false,
+            bytes_sent: 0,
             ends: Vec::new(),
             withheld: Vec::new(),
             deadline: Duration::ZERO,

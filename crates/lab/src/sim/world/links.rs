@@ -6,7 +6,7 @@ use peerlot_gossip::costs::HANDSHAKE_BYTES;
 use peerlot_gossip::{LinkId, Message};
 use peerlot_identity::NodeId;
 
-use super::{End, World};
+use super::{End, ToLiar, World};
 use crate::attack::Member;
 use crate::sim::network::{Event, INITIAL_BYTES, address_of, wire_bytes};
 
@@ -22,13 +22,13 @@ impl World {
         expect: Option<NodeId>,
         attempt: u32,
     ) {
-        let (is_liar, now) = (to < self.liars, self.network.now);
+        let (is_liar, now) = (to < self.liar_count, self.network.now);
         let target = self.host(to);
         let listens =
             (is_liar || target.node.is_some()) && !target.firewalled && target.stalled_until <= now;
         let certificate = target.certificate().clone();
         if !listens || self.network.loses(from, to) || self.network.loses(to, from) {
-            self.bytes += INITIAL_BYTES;
+            self.hosts[from as usize].bytes_sent += INITIAL_BYTES;
             let at = self.network.retransmission(attempt);
             self.network.schedule(
                 at,
@@ -42,11 +42,10 @@ impl World {
             );
             return;
         }
-        self.bytes += if is_liar {
-            HANDSHAKE_BYTES / 2
-        } else {
-            HANDSHAKE_BYTES
-        };
+        self.hosts[from as usize].bytes_sent += HANDSHAKE_BYTES / 2;
+        if !is_liar {
+            self.hosts[to as usize].bytes_sent += HANDSHAKE_BYTES - HANDSHAKE_BYTES / 2;
+        }
         let own = self.hosts[from as usize].certificate().clone();
         if expect.is_some_and(|expected| expected != certificate.node())
             || certificate.check_time(self.now_at(from).unix).is_err()
@@ -67,7 +66,7 @@ impl World {
                 record: self.hosts[to as usize].record.clone(),
                 instance: 0,
             };
-            self.reply(from, link, hello);
+            self.reply(from, link, hello, Duration::ZERO);
         } else {
             let now = self.now_at(to);
             let target = &mut self.hosts[to as usize];
@@ -86,6 +85,7 @@ impl World {
             if let Some(end) = self.hosts[from as usize].end(link) {
                 end.peer_link = peer_link;
             }
+            self.liars.held_links.note_honest_arrival(to);
             self.act(to, |_, _| ());
         }
         let local = LinkId(link.0 - self.hosts[from as usize].link_base);
@@ -99,9 +99,9 @@ impl World {
         else {
             return;
         };
-        self.bytes += wire_bytes(&message);
+        self.hosts[from as usize].bytes_sent += wire_bytes(&message);
         let target = &mut self.hosts[peer as usize];
-        let is_liar = peer < self.liars;
+        let is_liar = peer < self.liar_count;
         if !(is_liar || target.node.is_some()) || self.network.loses(from, peer) {
             if !message.is_datagram() {
                 let retry = Event::Transmit {
@@ -121,7 +121,12 @@ impl World {
                     .schedule(self.network.retransmission(attempt), from, event);
             }
         } else if is_liar {
-            self.for_liars.push((from, link, message));
+            self.to_liars.push(ToLiar {
+                from,
+                link,
+                liar: peer,
+                message,
+            });
         } else if let Some(peer_link) =
             peer_link.filter(|&peer_link| target.end(peer_link).is_some())
         {
@@ -151,9 +156,9 @@ impl World {
         }
     }
 
-    /// Sends a liar's message. Liars suffer no loss.
-    pub fn reply(&mut self, to: Member, link: LinkId, message: Message) {
-        let at = self.network.arrival();
+    /// Sends a liar's message after a delay. Liars suffer no loss.
+    pub fn reply(&mut self, to: Member, link: LinkId, message: Message, delay: Duration) {
+        let at = self.network.arrival() + delay;
         self.network
             .schedule(at, to, Event::Deliver { link, message });
     }

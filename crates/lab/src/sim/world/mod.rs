@@ -1,21 +1,22 @@
 //! Drives real gossip nodes as the daemon does, with the network simulated and the signatures,
 //! which are real, left unchecked.
 
+mod effects;
 mod host;
+mod lifecycle;
 mod links;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use peerlot_gossip::{ChangeKind, Config, Effect, LinkId, Message, Node, Now, Profile, Remembered};
-use peerlot_identity::{
-    AuthorityKey, Certificate, Claims, Enrolment, NodeId, NodeKey, Record, Tags,
-};
+use foldhash::HashMap;
+use peerlot_gossip::{Config, LinkId, Message, Node, Now, Remembered};
+use peerlot_identity::{AuthorityKey, Claims, Enrolment, NodeId, NodeKey, Record, Tags};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use self::host::{End, Host};
+use super::liars::{LiarState, Round};
 use super::network::{Event, Network, address_of, member_at};
 use super::{Cluster, Served};
 use crate::attack::{Adversary, Member, Roster};
@@ -26,6 +27,14 @@ const YEAR: u64 = 365 * 24 * 3600;
 
 /// The hearer, the relay and the records.
 type Hearing = (Member, NodeId, Vec<Arc<Record>>);
+
+/// A message that an honest node sent to a liar.
+pub struct ToLiar {
+    pub from: Member,
+    pub link: LinkId,
+    pub liar: Member,
+    pub message: Message,
+}
 
 pub struct World {
     pub network: Network,
@@ -39,11 +48,11 @@ pub struct World {
     pub withholdings: u64,
     pub failures: u64,
     /// Messages that liars have yet to answer.
-    pub for_liars: Vec<(Member, LinkId, Message)>,
-    liars: Member,
+    pub to_liars: Vec<ToLiar>,
+    pub liars: LiarState,
+    liar_count: Member,
     /// The member that each key was made for.
     members: HashMap<NodeId, Member>,
-    bytes: u64,
     handshakes: u64,
     rng: SmallRng,
 }
@@ -60,10 +69,10 @@ impl World {
             heard: None,
             withholdings: 0,
             failures: 0,
-            for_liars: Vec::new(),
-            liars,
-            members: HashMap::new(),
-            bytes: 0,
+            to_liars: Vec::new(),
+            liars: LiarState::new(liars, seed.rotate_left(32)),
+            liar_count: liars,
+            members: HashMap::default(),
             handshakes: 0,
             rng,
         }
@@ -86,28 +95,44 @@ impl World {
                 .issue(&enrolment)
                 .expect("the enrolment is valid");
             self.members.insert(key.id(), number);
-            let record = self.sign(number, &key, &certificate);
+            let claims = self.claims(number, EPOCH + self.network.now.as_secs());
+            let record = Record::sign(&key, &certificate, &claims).expect("the claims are valid");
             self.hosts.push(Host::new(key, record));
         }
         &mut self.hosts[member as usize]
     }
 
-    fn sign(&self, member: Member, key: &NodeKey, certificate: &Certificate) -> Record {
-        let issued = EPOCH + self.network.now.as_secs();
-        let claims = Claims {
+    /// The claims of a record that a member signs at this Unix time.
+    fn claims(&self, member: Member, issued: u64) -> Claims {
+        Claims {
             addresses: vec![address_of(member)],
             sequence: issued,
             issued,
             expires: issued + self.config.record_lifetime.as_secs(),
             ..Claims::default()
-        };
-        Record::sign(key, certificate, &claims).expect("the claims are valid")
+        }
     }
 
-    fn sign_afresh(&mut self, liar: Member) {
-        let host = &self.hosts[liar as usize];
-        let record = self.sign(liar, &host.key, host.record.certificate());
-        self.hosts[liar as usize].record = Arc::new(record);
+    fn sign(&self, member: Member, claims: &Claims) -> Arc<Record> {
+        let host = &self.hosts[member as usize];
+        let record = Record::sign(&host.key, host.record.certificate(), claims);
+        Arc::new(record.expect("the claims are valid"))
+    }
+
+    /// Gives a liar a new record, and returns it.
+    pub fn sign_afresh(&mut self, liar: Member) -> Arc<Record> {
+        let record = self.sign(liar, &self.claims(liar, EPOCH + self.network.now.as_secs()));
+        self.hosts[liar as usize].record = record.clone();
+        record
+    }
+
+    /// The leave that a member would sign at this Unix time.
+    pub fn sign_leave(&self, member: Member, issued: u64) -> Arc<Record> {
+        let claims = Claims {
+            left: true,
+            ..self.claims(member, issued)
+        };
+        self.sign(member, &claims)
     }
 
     pub fn now_at(&self, member: Member) -> Now {
@@ -117,28 +142,6 @@ impl World {
             elapsed: self.network.now,
             unix,
         }
-    }
-
-    /// Starts a member's node. Its effects wait for the first [`act`](Self::act).
-    pub fn boot(&mut self, member: Member, remembered: Remembered) {
-        let host = self.host(member);
-        let profile = Profile {
-            certificate: host.record.certificate().clone(),
-            addresses: vec![address_of(member)],
-            tags: Tags::new(),
-        };
-        let key = NodeKey::clone(&host.key);
-        let node = Node::new(
-            self.now_at(member),
-            self.config.clone(),
-            key,
-            profile,
-            remembered,
-            self.rng.random(),
-        );
-        let host = &mut self.hosts[member as usize];
-        host.node = Some(Box::new(node.expect("the profile is valid")));
-        host.link_base += 1 << 40;
     }
 
     /// Calls a member's node, if it runs, and carries out the effects.
@@ -180,6 +183,9 @@ impl World {
                     self.act(member, |node, now| node.advance(now));
                 }
             }
+            Event::Start if !self.served.is_stopped(member) => {
+                self.start(member, Remembered::default())
+            }
             Event::Dial {
                 link,
                 to,
@@ -208,94 +214,11 @@ impl World {
         Some(member)
     }
 
-    fn carry_out(&mut self, member: Member, effect: Effect) {
-        let host = &mut self.hosts[member as usize];
-        let base = host.link_base;
-        match effect {
-            Effect::Dial {
-                link,
-                address,
-                expect,
-            } => {
-                let (link, to) = (LinkId(base + link.0), member_at(address));
-                host.ends.push(End {
-                    link,
-                    peer: to,
-                    peer_link: None,
-                    last_arrival: Duration::ZERO,
-                });
-                let round_trip = self.network.arrival() * 2 - self.network.now;
-                self.network.schedule(
-                    round_trip,
-                    member,
-                    Event::Dial {
-                        link,
-                        to,
-                        expect,
-                        attempt: 0,
-                    },
-                );
-                self.handshakes += 1;
-            }
-            Effect::Send { link, message } => {
-                self.transmit(member, LinkId(base + link.0), message, 0)
-            }
-            Effect::Close { link, .. } => {
-                if let Some(End {
-                    peer,
-                    peer_link: Some(link),
-                    last_arrival,
-                    ..
-                }) = host.take_end(LinkId(base + link.0))
-                    && !self.network.loses(member, peer)
-                {
-                    let at = self.network.arrival().max(last_arrival);
-                    self.network.schedule(
-                        at,
-                        peer,
-                        Event::Closed {
-                            link,
-                            by_peer: true,
-                        },
-                    );
-                }
-            }
-            Effect::ResolveSeeds => {
-                let seeds: Vec<_> = host.seeds.iter().map(|&seed| address_of(seed)).collect();
-                self.act(member, |node, now| node.dial_seeds(now, &seeds));
-            }
-            Effect::Changed(change) => self.count_change(member, change.kind, &change.record),
-            Effect::Heard { relay, records } => {
-                records
-                    .iter()
-                    .for_each(|record| self.served.hear(owner(record)));
-                if let Some(heard) = &mut self.heard {
-                    heard.push((member, relay, records));
-                }
-            }
-            _ => {}
-        }
-    }
-
-    fn count_change(&mut self, member: Member, kind: ChangeKind, record: &Record) {
-        let peer = self.members[&record.id()];
-        let withheld = &mut self.hosts[member as usize].withheld;
-        let was_withheld = withheld
-            .iter()
-            .position(|&other| other == peer)
-            .map(|place| withheld.swap_remove(place));
-        self.served.admissions += u64::from(kind == ChangeKind::Added);
-        self.failures += u64::from(kind == ChangeKind::Failed);
-        if kind == ChangeKind::Unresponsive {
-            self.withholdings += 1;
-            withheld.push(peer);
-        }
-        match kind {
-            ChangeKind::Added | ChangeKind::Recovered => self.served.change(member, peer, 1),
-            ChangeKind::Updated => {}
-            _ if was_withheld.is_some() => {}
-            _ => self.served.change(member, peer, -1),
-        }
+    /// Whether `holder` runs and serves `peer`.
+    pub fn holds(&self, holder: Member, peer: Member) -> bool {
+        let id = self.hosts[peer as usize].record.id();
+        let node = self.hosts[holder as usize].node.as_ref();
+        node.is_some_and(|node| node.peer(&id).is_some())
     }
 
     pub fn records_of(&mut self, members: &[Member]) -> Vec<Arc<Record>> {
@@ -312,76 +235,33 @@ pub fn owner(record: &Record) -> Member {
 }
 
 impl Cluster for World {
-    /// Plays a seed that happens to hold exactly `sample`.
     fn start_with(&mut self, member: Member, sample: &[Member]) {
-        let (records, memory) = (self.records_of(sample), self.config.sampler.memory);
-        self.boot(member, Remembered::default());
-        let now = self.now_at(member);
-        if let (Some(node), Some(seed)) = (&mut self.hosts[member as usize].node, records.first())
-            && let Some(link) = node.join(now, seed.addresses()[0])
-        {
-            node.connected(now, link, seed.certificate());
-            for page in records.chunks(peerlot_gossip::limits::MAX_ITEMS) {
-                node.receive(
-                    now,
-                    link,
-                    Message::Sample {
-                        records: page.to_vec(),
-                        revocations: Vec::new(),
-                        more: true,
-                        partial: sample.len() > memory,
-                    },
-                );
-            }
-            node.closed(now, link, true);
-            let effects: Vec<_> = std::iter::from_fn(|| node.poll_effect()).collect();
-            for effect in effects {
-                if !matches!(effect, Effect::Dial { link: dialled, .. } if dialled == link) {
-                    self.carry_out(member, effect);
-                }
-            }
-        }
-        self.act(member, |_, _| ());
+        self.start_holding(member, sample);
     }
 
     fn start_from(&mut self, member: Member, seed: Member) {
         self.host(member).seeds = vec![seed];
-        self.boot(member, Remembered::default());
-        self.act(member, |_, _| ());
+        self.start(member, Remembered::default());
     }
 
     fn kill(&mut self, member: Member) {
-        let host = &mut self.hosts[member as usize];
-        (host.ends, host.withheld, host.timer) = (Vec::new(), Vec::new(), None);
-        for record in host.node.take().iter().flat_map(|node| node.peers()) {
-            self.served.change(member, self.members[&record.id()], -1);
-        }
+        self.power_off(member);
     }
 
     fn round(&mut self, roster: &Roster, adversary: &mut Adversary) {
-        let end = self.network.now + self.config.interval;
-        for liar in adversary.signers(roster) {
-            self.sign_afresh(liar);
-        }
-        let mut callers = vec![Vec::new(); self.hosts.len()];
-        for (liar, target) in adversary.calls(roster) {
-            callers[target as usize].push(liar);
-        }
-        while let Some(member) = self.step(end) {
-            // A node takes its calls along with its first event, while it is in the processor's cache.
-            if let Some(liars) = callers.get_mut(member as usize) {
-                self.take_calls(member, std::mem::take(liars), roster, adversary);
-            }
-            self.answer_as_liars(roster, adversary);
-        }
+        Round::play(self, roster, adversary);
     }
 
-    fn served(&self) -> &Served {
-        &self.served
+    fn served(&mut self) -> &mut Served {
+        &mut self.served
     }
 
     fn bytes(&self) -> u64 {
-        self.bytes
+        self.hosts.iter().map(|host| host.bytes_sent).sum()
+    }
+
+    fn bytes_of(&self, member: Member) -> Option<u64> {
+        Some(self.hosts[member as usize].bytes_sent)
     }
 
     fn handshakes(&self) -> u64 {
