@@ -18,18 +18,22 @@ tests:
           - exp_labels: {severity: critical, job: peerlot, instance: a}
             exp_annotations: {summary: "a does not answer scrapes; see systemctl status peerlot"}
 
-  - name: a node that stays failing alerts
+  - name: a node that stays failing alerts, with its present causes
     interval: 1m
     input_series:
       - {series: 'peerlot_healthy{job="peerlot", instance="a"}', values: 1 0x20}
       - {series: 'peerlot_healthy{job="peerlot", instance="b"}', values: 1x20}
+      - {series: 'peerlot_problem{job="peerlot", instance="a", code="cut_off"}', values: _ 1 1 stale}
+      - {series: 'peerlot_problem{job="peerlot", instance="a", code="unreachable"}', values: _ _ _ 1x18}
+      - {series: 'peerlot_problem{job="peerlot", instance="a", code="clock_wrong"}', values: _ _ _ 1x18}
+      - {series: 'peerlot_problem{job="peerlot", instance="b", code="alone"}', values: 1x20}
     alert_rule_test:
       - {alertname: PeerlotFailing, eval_time: 3m, exp_alerts: []}
       - alertname: PeerlotFailing
         eval_time: 5m
         exp_alerts:
           - exp_labels: {severity: critical, job: peerlot, instance: a}
-            exp_annotations: {summary: "a is failing; peerlot status says why"}
+            exp_annotations: {summary: "a is failing; peerlot status says why", problems: "clock_wrong, unreachable"}
 
   - name: three restarts alert, and one does not
     interval: 1m
@@ -139,6 +143,33 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: peerlot, instance: a, code: state_not_saved}
             exp_annotations: {summary: "a reports state_not_saved; peerlot status says what to do"}
+
+  - name: a clock that is minutes off alerts, and so does a log that is blocked
+    interval: 1m
+    input_series:
+      - {series: 'peerlot_problem{job="peerlot", instance="a", code="clock_skewed"}', values: 1x20}
+      - {series: 'peerlot_problem{job="peerlot", instance="a", code="log_blocked"}', values: 1x20}
+    alert_rule_test:
+      - alertname: PeerlotNeedsAttention
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: peerlot, instance: a, code: clock_skewed}
+            exp_annotations: {summary: "a reports clock_skewed; peerlot status says what to do"}
+          - exp_labels: {severity: warning, job: peerlot, instance: a, code: log_blocked}
+            exp_annotations: {summary: "a reports log_blocked; peerlot status says what to do"}
+
+  - name: lost log lines alert, and an old loss does not
+    interval: 1m
+    input_series:
+      - {series: 'peerlot_log_lines_lost_total{job="peerlot", instance="a"}', values: 0 0 0 7x9}
+      - {series: 'peerlot_log_lines_lost_total{job="peerlot", instance="b"}', values: 7x12}
+    alert_rule_test:
+      - {alertname: PeerlotLosingLogLines, eval_time: 2m, exp_alerts: []}
+      - alertname: PeerlotLosingLogLines
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: peerlot, instance: a}
+            exp_annotations: {summary: "a has lost log lines; check what reads or stores its stderr"}
 
   - name: slow draws alert, and quick ones do not
     interval: 1m

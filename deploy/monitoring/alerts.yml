@@ -15,6 +15,10 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is failing; peerlot status says why"
+          # Not a label, so that one cause can follow another without resetting the wait.
+          problems: >-
+            {{ range $index, $problem := printf "peerlot_problem{job=%q,instance=%q}" $labels.job $labels.instance | query | sortByLabel "code" -}}
+            {{ if $index }}, {{ end }}{{ $problem.Labels.code }}{{ end }}
 
       # Scrapes may all succeed while a process keeps dying.
       - alert: PeerlotRestarting
@@ -72,11 +76,17 @@ groups:
           summary: "{{ $labels.instance }} drops out within 3 days; run peerlot ca issue"
 
       - alert: PeerlotNeedsAttention
-        expr: peerlot_problem{code=~"state_not_saved|reload_failed"} == 1
+        expr: peerlot_problem{code=~"state_not_saved|reload_failed|clock_skewed|log_blocked"} == 1
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} reports {{ $labels.code }}; peerlot status says what to do"
+
+      - alert: PeerlotLosingLogLines
+        expr: increase(peerlot_log_lines_lost_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost log lines; check what reads or stores its stderr"
 
       # A draw takes well under a millisecond, so this is a starved host or a flood of calls.
       - alert: PeerlotSlowDraws

@@ -150,8 +150,11 @@ def check_dashboard(net: Testnet) -> None:
 def check_rules(net: Testnet) -> None:
     def only_the_stranger_is_failing() -> bool:
         failing = next(it for it in net.rules() if it["name"] == "PeerlotFailing")
-        instances = [alert["labels"]["instance"] for alert in failing["alerts"]]
-        return instances == net.targets[-1:]
+        causes = {
+            alert["labels"]["instance"]: alert["annotations"]["problems"]
+            for alert in failing["alerts"]
+        }
+        return causes == {net.targets[-1]: "seeds_failing"}
 
     wait_until("the stranger raises PeerlotFailing", only_the_stranger_is_failing)
     # The rules' own tests make their series up, so a renamed one would go unnoticed there.

@@ -49,7 +49,7 @@ def test_ten_percent_loss_gets_no_live_node_failed(cluster: Cluster) -> None:
 def test_hosts_that_lose_power_get_no_live_peer_withheld(
     cluster: Cluster, ipv6: bool
 ) -> None:
-    nodes = cluster.start(cluster.hosts(64 if FULL else 36, ipv6=ipv6))
+    nodes = cluster.start(cluster.hosts(64, ipv6=ipv6))
     dead, live = nodes[:24], nodes[24:]
     [send_buffer] = re.findall(r"\btb(\d+)", live[0].host.run("ss", "-uam"))
     assert int(send_buffer) <= 208 * 1024, "a larger buffer hides the fault"
