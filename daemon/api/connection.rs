@@ -1,117 +1,98 @@
 //! One HTTP/2 connection from a local caller.
 
-use std::convert::Infallible;
-use std::io::{self, IoSlice};
-use std::pin::{Pin, pin};
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::Poll;
 
-use hyper::server::conn::http2;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::UnixStream;
+use bytes::Bytes;
+use h2::Reason;
 use tokio::sync::watch;
 
-use super::authority::Rewriter;
-use super::limits::{MAX_CALLS_PER_CONNECTION, MAX_HEADER_BYTES, Quota, SEND_BUFFER_BYTES};
+use super::call;
+use super::client_stream::ClientStream;
+use super::limits::{
+    MAX_CALLS_PER_CONNECTION, MAX_DECODED_HEADER_BYTES, READ_BYTES_PER_TURN, RECEIVE_WINDOW_BYTES,
+    SEND_BUFFER_BYTES,
+};
+use super::quota::{ConnectionSlot, Quota};
 use super::router::Router;
 use super::shutdown::raised;
 use super::stats::Refusal;
 
+/// The frame that cancels a call.
+const RESET_FRAME_BYTES: usize = 13;
+
 /// Serves `stream` until it closes or `stop` is raised. Past the quota, closes it at once.
 pub fn spawn(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    stream: ClientStream,
     quota: &Arc<Quota>,
     router: &Arc<Router>,
     stop: &watch::Receiver<bool>,
 ) {
-    let Ok(permit) = quota.connections.clone().try_acquire_owned() else {
+    let Some(slot) = quota.admit_connection() else {
         router.stats().count(Refusal::TooManyConnections);
         return;
     };
-    let (quota, router, stop) = (quota.clone(), router.clone(), stop.clone());
-    let service = service_fn(move |request| {
-        let (quota, router) = (quota.clone(), router.clone());
-        async move { Ok::<_, Infallible>(router.answer(request, &quota).await) }
-    });
-    let connection = http2::Builder::new(TokioExecutor::new())
-        .auto_date_header(false)
-        .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-        .max_header_list_size(MAX_HEADER_BYTES)
-        .max_send_buf_size(SEND_BUFFER_BYTES)
-        .serve_connection(TokioIo::new(stream), service);
-
-    tokio::spawn(async move {
-        let mut connection = pin!(connection);
-        let result = tokio::select! {
-            result = &mut connection => result,
-            () = raised(stop.clone()) => {
-                connection.as_mut().graceful_shutdown();
-                connection.await
-            }
-        };
-        if let Err(error) = result {
+    let (router, stop) = (router.clone(), stop.clone());
+    tokio::spawn(stream.budget().renew_for(async move {
+        if let Err(error) = serve(stream, &slot, &router, &stop).await {
             tracing::debug!(%error, "an API connection broke");
         }
-        drop((permit, stop));
-    });
+    }));
 }
 
-/// A Unix stream whose incoming `:authority` headers are made acceptable; see [`Rewriter`].
-pub struct Rewritten {
-    stream: UnixStream,
-    rewriter: Rewriter,
-}
-
-impl Rewritten {
-    pub fn new(stream: UnixStream) -> Self {
-        Self {
-            stream,
-            rewriter: Rewriter::default(),
+async fn serve(
+    stream: ClientStream,
+    slot: &ConnectionSlot,
+    router: &Arc<Router>,
+    stop: &watch::Receiver<bool>,
+) -> Result<(), h2::Error> {
+    let mut evicted = pin!(slot.evicted());
+    let mut connection = tokio::select! {
+        biased;
+        () = &mut evicted => return Ok(()),
+        connection = settings().handshake::<_, Bytes>(stream) => connection?,
+    };
+    let mut stopped = pin!(raised(stop.clone()));
+    let mut is_stopping = false;
+    loop {
+        tokio::select! {
+            biased;
+            () = &mut evicted => {
+                // This tells the caller to reconnect, and that no new call was begun. It gets one
+                // try, since the caller may not be reading.
+                connection.abrupt_shutdown(Reason::NO_ERROR);
+                let _ = poll_fn(|cx| Poll::Ready(connection.poll_closed(cx))).await;
+                return Ok(());
+            }
+            () = &mut stopped, if !is_stopping => {
+                is_stopping = true;
+                connection.graceful_shutdown();
+            }
+            accepted = connection.accept() => {
+                let Some((request, respond)) = accepted.transpose()? else {
+                    return Ok(());
+                };
+                tokio::spawn(call::serve(request, respond, slot.open_call(), router.clone()));
+            }
         }
     }
 }
 
-impl AsyncRead for Rewritten {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let earlier = buffer.filled().len();
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
-        self.rewriter.rewrite(&mut buffer.filled_mut()[earlier..]);
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Rewritten {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
-    }
+/// Two of `h2`'s guards close the whole connection on a count that honest callers reach.
+/// [`ClientStream`] bounds the same memory without that.
+fn settings() -> h2::server::Builder {
+    let mut builder = h2::server::Builder::new();
+    builder
+        .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
+        .max_header_list_size(MAX_DECODED_HEADER_BYTES)
+        .max_send_buffer_size(SEND_BUFFER_BYTES)
+        .initial_window_size(RECEIVE_WINDOW_BYTES)
+        .initial_connection_window_size(RECEIVE_WINDOW_BYTES)
+        // Every call is accepted in the turn that reads it, so this is never reached.
+        .max_pending_accept_reset_streams(READ_BYTES_PER_TURN / RESET_FRAME_BYTES)
+        // This one counts refused and malformed calls over the connection's whole life.
+        .max_local_error_reset_streams(None);
+    builder
 }

@@ -1,8 +1,6 @@
 //! What one local caller may ask of the daemon. Each bound is well above real use.
 
-use std::sync::Arc;
-
-use tokio::sync::Semaphore;
+use std::time::Duration;
 
 /// Peers in one draw: 64 times the default memory. More is a caller's bug, such as a negative count.
 pub const MAX_COUNT: u32 = 65_536;
@@ -16,8 +14,16 @@ pub const MAX_WEIGHTS: usize = 2048;
 pub const MAX_R: u32 = 64;
 /// One request: room for the longest list of excluded ids and as much again.
 pub const MAX_REQUEST_BYTES: usize = 256 * 1024;
-/// The headers of one request.
-pub const MAX_HEADER_BYTES: u32 = 16 * 1024;
+/// The metadata of one request.
+pub const MAX_METADATA_BYTES: usize = 16 * 1024;
+/// Headers that HTTP/2 still decodes, so that too much metadata fails its call alone. Beyond this
+/// the connection cannot be kept, since all its calls share one table of headers.
+pub const MAX_DECODED_HEADER_BYTES: u32 = 256 * 1024;
+/// What a connection reads before its calls, and other connections, get to run.
+pub const READ_BYTES_PER_TURN: usize = 8 * 1024;
+/// Request bytes on their way, for each connection. `h2` allows half as much for the bookkeeping of
+/// small frames, which covers one turn's reading even if each frame has a single byte.
+pub const RECEIVE_WINDOW_BYTES: u32 = 1024 * 1024;
 /// Replies queued for a reader that has stalled, for each call.
 pub const SEND_BUFFER_BYTES: usize = 16 * 1024;
 
@@ -31,6 +37,32 @@ pub const MAX_CALLS: usize = 512;
 /// Calls on one connection, beyond which HTTP/2 has the client queue them. Above [`MAX_STREAMS`],
 /// so that one stream too many is refused rather than left waiting.
 pub const MAX_CALLS_PER_CONNECTION: u32 = 512;
+/// How long a connection must have been without a call before a newcomer may take its place. A
+/// caller that has just connected thus gets to make its call.
+pub const IDLE_TIME: Duration = Duration::from_secs(2);
+/// How long a quick call may wait for its caller while room is short. It needs a millisecond.
+pub const STALL_TIME: Duration = Duration::from_secs(5);
+
+/// How long a call may stay open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CallKind {
+    /// The daemon answers at once.
+    Quick,
+    /// The daemon waits for DNS and for another host.
+    Join,
+    /// As long as the caller likes.
+    Stream,
+}
+
+impl CallKind {
+    pub fn of(path: &str) -> Self {
+        match path.rsplit('/').next() {
+            Some("WatchPeers" | "StreamSamples" | "Watch" | "ServerReflectionInfo") => Self::Stream,
+            Some("Join") => Self::Join,
+            _ => Self::Quick,
+        }
+    }
+}
 
 /// Who is calling, as the kernel reports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,26 +82,6 @@ impl Caller {
             Some(user) if user == 0 || user == daemon_user => Self::Admin,
             _ => Self::Member,
         }
-    }
-}
-
-/// The allowance of one kind of caller. Each kind has its own, so that an application that leaks
-/// connections cannot lock the operator out.
-pub struct Quota {
-    pub caller: Caller,
-    pub connections: Arc<Semaphore>,
-    pub streams: Arc<Semaphore>,
-    pub calls: Arc<Semaphore>,
-}
-
-impl Quota {
-    pub fn new(caller: Caller) -> Arc<Self> {
-        Arc::new(Self {
-            caller,
-            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-            streams: Arc::new(Semaphore::new(MAX_STREAMS)),
-            calls: Arc::new(Semaphore::new(MAX_CALLS)),
-        })
     }
 }
 

@@ -1,22 +1,23 @@
 //! The API's listeners and the thread that serves them.
 
 use std::net::{self, SocketAddr};
-use std::os::unix;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio::net::{TcpListener, UnixListener};
+use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::accept::accepted;
-use super::connection::{self, Rewritten};
-use super::limits::{Caller, Quota};
+use super::client_stream::ClientStream;
+use super::connection;
+use super::limits::Caller;
+use super::quota::Quota;
 use super::router::Router;
 use super::shutdown::raised;
-use super::socket::{self, SocketFile};
+use super::socket::{self, BoundSocket, SocketListener};
 use super::stats::Stats;
 use crate::handle::Handle;
 use crate::metrics;
@@ -28,8 +29,7 @@ const DRAIN_TIME: Duration = Duration::from_millis(300);
 /// Sockets that are bound but not yet served, so that a bad address stops the daemon before it
 /// has told the cluster anything.
 pub struct Listeners {
-    socket: unix::net::UnixListener,
-    file: SocketFile,
+    socket: BoundSocket,
     tcp: Option<net::TcpListener>,
     metrics: Option<net::TcpListener>,
 }
@@ -37,11 +37,10 @@ pub struct Listeners {
 impl Listeners {
     pub fn bind(settings: &Settings) -> Result<Self> {
         let path = &settings.api.socket;
-        let (socket, file) = socket::bind(path)
+        let socket = socket::bind(path)
             .with_context(|| format!("cannot listen on {} (api.socket)", path.display()))?;
         Ok(Self {
             socket,
-            file,
             tcp: bind_tcp(settings.api.listen, "api.listen")?,
             metrics: bind_tcp(settings.metrics.listen, "metrics.listen")?,
         })
@@ -56,7 +55,7 @@ impl Listeners {
         let (socket, tcp, metrics) = {
             let _context = runtime.enter();
             (
-                UnixListener::from_std(self.socket)?,
+                SocketListener::new(self.socket)?,
                 self.tcp.map(TcpListener::from_std).transpose()?,
                 self.metrics.map(TcpListener::from_std).transpose()?,
             )
@@ -66,7 +65,7 @@ impl Listeners {
         let signal = stop.clone();
         let until_drained = async move {
             let stats = Arc::new(Stats::new());
-            let router = Router::new(handle.clone(), stats.clone()).await;
+            let router = Router::new(handle.clone(), stats.clone());
             tokio::spawn(accept_socket(socket, router.clone(), signal.subscribe()));
             if let Some(tcp) = tcp {
                 tokio::spawn(accept_tcp(tcp, router.clone(), signal.subscribe()));
@@ -75,7 +74,6 @@ impl Listeners {
                 tokio::spawn(metrics::serve(port, handle, stats));
             }
             raised(signal.subscribe()).await;
-            router.stop_serving().await;
             // Every listener and connection holds a receiver until it is done.
             let _ = timeout(DRAIN_TIME, signal.closed()).await;
         };
@@ -83,11 +81,7 @@ impl Listeners {
             .name("api".to_owned())
             .spawn(move || runtime.block_on(until_drained))
             .context("cannot start the API's thread")?;
-        Ok(Server {
-            stop,
-            thread,
-            file: self.file,
-        })
+        Ok(Server { stop, thread })
     }
 }
 
@@ -95,13 +89,11 @@ impl Listeners {
 pub struct Server {
     stop: watch::Sender<bool>,
     thread: thread::JoinHandle<()>,
-    file: SocketFile,
 }
 
 impl Server {
     /// Removes the socket, lets replies in flight out, and ends the API thread.
     pub fn stop(self) {
-        drop(self.file);
         self.stop.send_replace(true);
         if self.thread.join().is_err() {
             tracing::error!("the API thread panicked");
@@ -120,7 +112,11 @@ fn bind_tcp(address: Option<SocketAddr>, setting: &str) -> Result<Option<net::Tc
     Ok(Some(listener))
 }
 
-async fn accept_socket(listener: UnixListener, router: Arc<Router>, stop: watch::Receiver<bool>) {
+async fn accept_socket(
+    mut listener: SocketListener,
+    router: Arc<Router>,
+    stop: watch::Receiver<bool>,
+) {
     let daemon_user = rustix::process::geteuid().as_raw();
     let (admins, members) = (Quota::new(Caller::Admin), Quota::new(Caller::Member));
     loop {
@@ -134,7 +130,7 @@ async fn accept_socket(listener: UnixListener, router: Arc<Router>, stop: watch:
                 Caller::Admin => &admins,
                 _ => &members,
             };
-            connection::spawn(Rewritten::new(stream), quota, &router, &stop);
+            connection::spawn(ClientStream::unix(stream), quota, &router, &stop);
         }
     }
 }
@@ -147,9 +143,7 @@ async fn accept_tcp(listener: TcpListener, router: Arc<Router>, stop: watch::Rec
             () = raised(stop.clone()) => return,
         };
         if let Some(stream) = accepted(result).await {
-            // Without this, replies wait on Nagle's algorithm; they still arrive.
-            let _ = stream.set_nodelay(true);
-            connection::spawn(stream, &quota, &router, &stop);
+            connection::spawn(ClientStream::tcp(stream), &quota, &router, &stop);
         }
     }
 }

@@ -1,19 +1,25 @@
 //! The local API: gRPC on a Unix socket and optionally on loopback TCP, and the metrics port.
 //!
 //! All of it runs on one thread of its own and reads the snapshots in `Handle`, so queries and
-//! gossip never wait for each other. A call goes `listen` → `connection` → `router` → `service`,
-//! and imports run the same way.
+//! gossip never wait for each other. A call goes `listen` → `connection` → `call` → `router` →
+//! `service`, and imports run the same way.
 
 mod accept;
 mod audit;
 mod authority;
+mod call;
+mod client_stream;
 mod clock;
 mod connection;
 mod convert;
 mod draw;
+mod grpc_health;
 mod health;
 mod limits;
 mod listen;
+mod quota;
+mod reflection;
+mod request_body;
 mod router;
 mod service;
 mod shutdown;

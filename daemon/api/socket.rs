@@ -1,13 +1,16 @@
-//! Creating and removing the API's socket file without harming anything else at its path.
+//! Creating, restoring and removing the API's socket file without harming anything else at its path.
 
 use std::fs::{self, Permissions};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::net::{UnixStream, unix::SocketAddr};
+use tokio::time::{Instant, sleep_until};
 
 /// The longest path that fits `sockaddr_un` on Linux, in bytes.
 pub const MAX_SOCKET_PATH: usize = 107;
@@ -18,15 +21,82 @@ const MODE: u32 = 0o660;
 /// Lets a burst of clients wait rather than fail; the kernel may lower it.
 const BACKLOG: i32 = 1024;
 
+/// How often the file is looked for. Callers are without the API for that long if it is removed.
+const CHECK_PERIOD: Duration = Duration::from_secs(2);
+
+/// A socket that listens, before there is a runtime to serve it.
+pub struct BoundSocket {
+    listener: UnixListener,
+    file: SocketFile,
+}
+
+/// Accepts callers, and makes the file again if something such as a cleaner of `/tmp` removes it.
+pub struct SocketListener {
+    listener: tokio::net::UnixListener,
+    file: SocketFile,
+    next_check: Instant,
+    /// Whether the last attempt to make the file again failed, and was logged.
+    is_lost: bool,
+}
+
+impl SocketListener {
+    pub fn new(socket: BoundSocket) -> io::Result<Self> {
+        Ok(Self {
+            listener: tokio::net::UnixListener::from_std(socket.listener)?,
+            file: socket.file,
+            next_check: Instant::now() + CHECK_PERIOD,
+            is_lost: false,
+        })
+    }
+
+    pub async fn accept(&mut self) -> io::Result<(UnixStream, SocketAddr)> {
+        loop {
+            tokio::select! {
+                biased;
+                result = self.listener.accept() => return result,
+                () = sleep_until(self.next_check) => self.restore(),
+            }
+        }
+    }
+
+    fn restore(&mut self) {
+        self.next_check = Instant::now() + CHECK_PERIOD;
+        if self.file.is_in_place() {
+            self.is_lost = false;
+            return;
+        }
+        let path = self.file.path.clone();
+        let socket = path.display();
+        match bind(&path).and_then(|bound| Ok(Self::new(bound)?)) {
+            Ok(restored) => {
+                *self = restored;
+                tracing::warn!(%socket, "the API's socket was removed, and has been made again");
+            }
+            Err(_) if self.is_lost => {}
+            Err(error) => {
+                self.is_lost = true;
+                let error = format!("{error:#}");
+                tracing::error!(%socket, error, "the API's socket is gone; trying to make it again");
+            }
+        }
+    }
+}
+
 /// Removes the socket file when dropped, unless another has taken its place.
-pub struct SocketFile {
+struct SocketFile {
     path: PathBuf,
     identity: Option<(u64, u64)>,
 }
 
+impl SocketFile {
+    fn is_in_place(&self) -> bool {
+        self.identity.is_some() && identity(&self.path) == self.identity
+    }
+}
+
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        if identity(&self.path) == self.identity {
+        if self.is_in_place() {
             let _ = fs::remove_file(&self.path);
         }
     }
@@ -38,7 +108,7 @@ fn identity(path: &Path) -> Option<(u64, u64)> {
 }
 
 /// Listens at `path`, without blocking.
-pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
+pub fn bind(path: &Path) -> Result<BoundSocket> {
     let address = SockAddr::unix(path)?;
     clear_stale(path, &address)?;
     if let Some(folder) = path.parent() {
@@ -54,7 +124,8 @@ pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
     // No one can connect before `listen`, so the umask never decides who gets in.
     fs::set_permissions(path, Permissions::from_mode(MODE))?;
     socket.listen(BACKLOG)?;
-    Ok((std::os::fd::OwnedFd::from(socket).into(), file))
+    let listener = std::os::fd::OwnedFd::from(socket).into();
+    Ok(BoundSocket { listener, file })
 }
 
 fn new_socket() -> Result<Socket> {

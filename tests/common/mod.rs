@@ -4,6 +4,7 @@
 //! killed when dropped, and prints the end of its log if the test has failed.
 
 mod cluster;
+pub mod frames;
 mod node;
 mod process;
 

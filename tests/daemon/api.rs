@@ -14,7 +14,10 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-use crate::common::{Cluster, Node, assert_mentions, converged, in_time, names, run, tags};
+use crate::common::{
+    Cluster, Node, Process, assert_mentions, converged, eventually, in_time, names, run, tags,
+    wait_until,
+};
 
 pub async fn channel(node: &Node) -> Channel {
     let endpoint = Endpoint::from_shared(format!("unix://{}", node.socket().display()));
@@ -86,7 +89,43 @@ async fn a_client_outlives_a_restart_of_its_daemon() {
     let mut node = Cluster::new().start(&[]).await;
     let client = node.client().clone();
     node.start().await;
-    crate::common::wait_until("it reconnects", async || client.status().await.is_ok()).await;
+    wait_until("it reconnects", async || client.status().await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn a_socket_that_vanishes_is_made_again_but_never_over_another_file() {
+    let cluster = Cluster::new();
+    let mut node = cluster.enrol(&[]);
+    let folder = cluster.dir().join("run");
+    let socket = folder.join("api.sock");
+    node.set("PEERLOT_API__SOCKET", socket.display());
+    let mut daemon = Process::spawn(&mut node.daemon(), &node.dir.join("log"));
+    let connect =
+        async || eventually("it listens", async || Client::connect(&socket).await.ok()).await;
+    let mut events = connect().await.watch().await.unwrap();
+
+    fs::rename(&folder, cluster.dir().join("moved")).unwrap();
+    connect().await.status().await.unwrap();
+    assert_eq!(
+        fs::metadata(&socket).unwrap().permissions().mode() & 0o777,
+        0o660
+    );
+
+    let other = cluster.dir().join("other");
+    fs::write(&other, "precious").unwrap();
+    fs::rename(&other, &socket).unwrap();
+    daemon.logged("not a socket").await;
+    assert_eq!(fs::read_to_string(&socket).unwrap(), "precious");
+    fs::remove_file(&socket).unwrap();
+    connect().await.leave().await.unwrap();
+
+    assert!(matches!(
+        events.receive().await,
+        Ok(Some(Event::Snapshot(_)))
+    ));
+    assert!(matches!(events.receive().await, Err(Error::Stopping(_))));
+    assert!(daemon.exited().await.success());
+    assert!(!socket.exists());
 }
 
 #[tokio::test]
@@ -151,6 +190,12 @@ async fn the_health_service_serves_until_the_daemon_stops() {
     let unknown = health.check(about("other")).await.unwrap_err();
     assert_eq!(unknown.code(), tonic::Code::NotFound);
 
+    let mut unknown = health.watch(about("other")).await.unwrap().into_inner();
+    let first = unknown.message().await.unwrap().unwrap();
+    assert_eq!(first.status(), ServingStatus::ServiceUnknown);
+    let next = tokio::time::timeout(Duration::from_millis(100), unknown.message()).await;
+    assert!(next.is_err(), "the watch should stay open: {next:?}");
+
     let mut changes = health.watch(about("")).await.unwrap().into_inner();
     let mut next = async || changes.message().await.unwrap().unwrap().status();
     assert_eq!(next().await, ServingStatus::Serving);
@@ -170,6 +215,8 @@ macro_rules! check_reflection {
         use tonic_reflection::pb::$version::server_reflection_response::MessageResponse;
 
         let requests = [
+            MessageRequest::FileContainingSymbol("no.such.Symbol".into()),
+            MessageRequest::FileByFilename("no/such.proto".into()),
             MessageRequest::ListServices(String::new()),
             MessageRequest::FileContainingSymbol("peerlot.v1.PeerService".into()),
             MessageRequest::FileByFilename("peerlot/v1/peer.proto".into()),
@@ -182,7 +229,7 @@ macro_rules! check_reflection {
         let answers = client.server_reflection_info(tokio_stream::iter(requests));
         let mut answers = answers.await.unwrap().into_inner();
 
-        let mut described = String::new();
+        let (mut described, mut errors) = (String::new(), Vec::new());
         while let Some(answer) = answers.message().await.unwrap() {
             match answer.message_response.unwrap() {
                 MessageResponse::ListServicesResponse(list) => {
@@ -191,17 +238,24 @@ macro_rules! check_reflection {
                 MessageResponse::FileDescriptorResponse(files) => {
                     described += &String::from_utf8_lossy(&files.file_descriptor_proto.concat());
                 }
+                MessageResponse::ErrorResponse(error) => errors.push(error.error_code),
                 other => panic!("{other:?}"),
             }
         }
-        let services = ["peerlot.v1.PeerService", "grpc.health.v1.Health"];
+        assert_eq!(errors, [tonic::Code::NotFound as i32; 2]);
+        let itself = concat!(
+            "grpc.reflection.",
+            stringify!($version),
+            ".ServerReflection"
+        );
+        let services = ["peerlot.v1.PeerService", "grpc.health.v1.Health", itself];
         assert_mentions(&described, &services);
         assert_mentions(&described, &["GetPeersRequest", "CHANGE_REASON_LEFT"]);
     }};
 }
 
 #[tokio::test]
-async fn both_versions_of_reflection_describe_the_api() {
+async fn both_versions_of_reflection_describe_the_api_even_after_an_unknown_name() {
     let node = Cluster::new().start(&[]).await;
     check_reflection!(v1, channel(&node).await);
     check_reflection!(v1alpha, channel(&node).await);

@@ -1,7 +1,7 @@
 //! Past each limit of the API comes a quick refusal, which is counted and harms no one else.
 
 use std::io::Read;
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 
 use peerlot_client::proto::GetPeersRequest;
 use peerlot_client::proto::peer_service_client::PeerServiceClient;
@@ -110,33 +110,65 @@ async fn calls_that_never_finish_use_up_only_their_own_kinds_allowance() {
 }
 
 #[tokio::test]
-async fn a_full_tcp_port_closes_newcomers_and_leaves_the_socket_usable() {
+async fn a_port_full_of_busy_connections_closes_newcomers_and_leaves_the_socket_usable() {
     let cluster = Cluster::new();
     let (mut node, port) = (cluster.enrol(&[]), cluster.address());
     node.set("PEERLOT_API__LISTEN", port);
     node.start().await;
-    let is_served = |mut stream: &TcpStream| {
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        // An HTTP/2 server speaks first.
-        stream.read(&mut [0]).unwrap() == 1
-    };
 
-    let mut idle = Vec::new();
+    let mut busy = Vec::new();
     for _ in 0..256 {
-        let stream = TcpStream::connect(port).unwrap();
-        assert!(is_served(&stream));
-        idle.push(stream);
+        let client = Client::connect_tcp(port).await.unwrap();
+        busy.push((client.watch().await.unwrap(), client));
     }
     assert!(!is_served(&TcpStream::connect(port).unwrap()));
     let status = node.cli(&["status", "--json"]).json();
     assert_eq!(status["api_refusals"]["too_many_connections"], 1);
 
-    idle.pop();
-    wait_until("there is room", async || {
-        let client = Client::connect_tcp(port).await;
-        async { client?.status().await }.await.is_ok()
+    busy.pop();
+    wait_until("there is room", async || answers_at(port).await).await;
+}
+
+#[tokio::test]
+async fn idle_connections_make_way_for_newcomers_and_their_clients_reconnect() {
+    let cluster = Cluster::new();
+    let (mut node, port) = (cluster.enrol(&[]), cluster.address());
+    node.set("PEERLOT_API__LISTEN", port);
+    node.start().await;
+    let connect = async || Client::connect_tcp(port).await.unwrap();
+
+    let mut events = connect().await.watch().await.unwrap();
+    let idle = connect().await;
+    idle.status().await.unwrap();
+    let silent: Vec<_> = (0..254)
+        .map(|_| TcpStream::connect(port).unwrap())
+        .collect();
+    assert!(silent.iter().all(is_served));
+
+    // The first newcomer replaces `idle`, and the second a connection that never spoke.
+    let mut newcomers = Vec::new();
+    wait_until("two newcomers are served", async || {
+        newcomers.extend(Some(TcpStream::connect(port).unwrap()).filter(is_served));
+        newcomers.len() == 2
     })
     .await;
+    (&silent[0]).read_to_end(&mut Vec::new()).unwrap();
+    wait_until("it reconnects", async || idle.status().await.is_ok()).await;
+
+    node.client().leave().await.unwrap();
+    events.receive().await.unwrap();
+    assert!(matches!(events.receive().await, Err(Error::Stopping(_))));
+}
+
+fn is_served(mut stream: &TcpStream) -> bool {
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    // An HTTP/2 server speaks first.
+    stream.read(&mut [0]).unwrap() == 1
+}
+
+async fn answers_at(port: SocketAddr) -> bool {
+    let client = Client::connect_tcp(port).await;
+    async { client?.status().await }.await.is_ok()
 }
 
 #[tokio::test]

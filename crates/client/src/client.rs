@@ -27,6 +27,14 @@ const JOIN_ALLOWANCE: Duration = Duration::from_secs(30);
 /// Above gRPC's usual 4 MiB, which the member list of a node with a large memory can exceed.
 const MAX_RESPONSE_BYTES: usize = 256 << 20;
 
+/// What the daemon may send ahead of one call's reader.
+const CALL_WINDOW_BYTES: u32 = 256 << 10;
+
+/// The most that HTTP/2 allows, so that unread streams together can never fill it and hold up other
+/// calls. It reserves no memory. `h2` also sizes its allowance for small frames by it, and closes
+/// the connection when unread ones exceed that.
+const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
+
 /// A connection to a daemon. Clones share it, and it reconnects after the daemon restarts.
 #[derive(Clone, Debug)]
 pub struct Client {
@@ -58,6 +66,10 @@ impl Client {
         let channel = Endpoint::from_shared(uri)
             .map_err(failed)?
             .connect_timeout(DEFAULT_TIMEOUT)
+            .initial_stream_window_size(CALL_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            // Late answers to calls that timed out count as errors, for the connection's whole life.
+            .http2_max_local_error_reset_streams(None)
             .connect()
             .await
             .map_err(failed)?;
