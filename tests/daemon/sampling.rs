@@ -3,7 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use crate::common::{Cluster, Node, names};
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use crate::common::{Cluster, Node, PATIENCE, names};
 
 #[tokio::test]
 async fn thirty_two_daemons_with_one_seed_list_each_other_and_draw_uniformly() {
@@ -26,33 +30,85 @@ async fn thirty_two_daemons_with_one_seed_list_each_other_and_draw_uniformly() {
     assert!((715.0..1255.0).contains(&chi_square), "{chi_square}");
 }
 
-/// A sample of 8 changes by about one peer in three rounds, so evenness only shows over hundreds of
-/// rounds. The test draws until it does, which a sampler with favourites would never reach.
-#[tokio::test]
-async fn forty_daemons_hold_at_most_eight_and_in_time_draw_all_the_others_evenly() {
-    const LIMIT: Duration = Duration::from_secs(600);
-    let cluster = Cluster::heavy()
-        .with("PEERLOT_SAMPLER__MEMORY", "8")
-        .with("PEERLOT_GOSSIP__INTERVAL", "50ms");
-    let nodes = cluster.start_many(40).await;
-    let mut counts: Vec<_> = nodes.iter().map(|node| zero_counts(node, &nodes)).collect();
+const NODES: usize = 40;
+const MEMORY: usize = 8;
+/// The sampler's pace, in admissions a round.
+const TURNOVER: f64 = 0.3;
+/// A peer is held for 27 rounds on average, so the sample that the seed gave is gone by then.
+const WARM_UP_ROUNDS: u64 = 120;
+const WINDOW_ROUNDS: u64 = 900;
 
-    let started = Instant::now();
-    loop {
-        for (node, counts) in nodes.iter().zip(&mut counts) {
-            let drawn = names(node.client().peers(40).await.unwrap());
-            assert!(drawn.len() <= 8, "{} holds {drawn:?}", node.name);
-            for name in drawn {
-                *counts.get_mut(&name).expect("another member") += 1.0;
-            }
-        }
-        let evenness = Evenness::of(&counts);
-        if evenness.is_good() {
-            return println!("{evenness:?} after {:?}", started.elapsed());
-        }
-        assert!(started.elapsed() < LIMIT, "{evenness:?}");
-        tokio::time::sleep(Duration::from_millis(200)).await;
+#[tokio::test]
+async fn forty_daemons_hold_at_most_eight_and_draw_the_others_evenly_over_900_rounds() {
+    let cluster = Cluster::heavy()
+        .with("PEERLOT_SAMPLER__MEMORY", &MEMORY.to_string())
+        // The sketch expects a whole batch each round, and a reply is at most the memory. With a
+        // larger batch it forgets rarely heard peers too soon, and popularity feeds on itself.
+        .with("PEERLOT_GOSSIP__BATCH", &MEMORY.to_string())
+        .with("PEERLOT_GOSSIP__INTERVAL", "50ms");
+    let nodes = cluster.start_many(NODES).await;
+    nodes[NODES - 1].wait_rounds(WARM_UP_ROUNDS).await;
+
+    let mut windows = Vec::new();
+    for node in &nodes {
+        windows.push(Window::open(node, &nodes).await);
     }
+    while windows.iter().any(Window::is_open) {
+        // A few rounds, which is short beside the time that a peer is held.
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        for (node, window) in nodes.iter().zip(&mut windows) {
+            window.observe(node).await;
+        }
+    }
+
+    let admissions = windows.iter().map(|window| window.admissions).sum::<u64>();
+    let draws: Vec<_> = windows.into_iter().map(|window| window.draws).collect();
+    let evenness = Evenness::of(&draws, admissions as f64 / NODES as f64);
+    println!("{evenness:?}");
+    assert!(evenness.is_good(), "{evenness:?}");
+}
+
+#[test]
+fn the_bounds_pass_a_fair_sampler_and_catch_one_with_favourites() {
+    for seed in 0..5 {
+        let is_good = |turnover, weight| modelled(seed, turnover, weight).is_good();
+        assert!(is_good(TURNOVER, |_, _| 1.0));
+
+        let one_favourite = |_, peer| if peer == 0 { 2.2 } else { 1.0 };
+        let one_shunned = |_, peer| if peer == 0 { 0.3 } else { 1.0 };
+        let half_favoured = |_, peer| if peer % 2 == 0 { 1.5 } else { 1.0 };
+        let own_favourites = |node, peer| if (node + peer) % 2 == 0 { 3.0 } else { 1.0 };
+        assert!(!is_good(TURNOVER, one_favourite));
+        assert!(!is_good(TURNOVER, one_shunned));
+        assert!(!is_good(TURNOVER, half_favoured));
+        assert!(!is_good(TURNOVER, own_favourites));
+        assert!(!is_good(TURNOVER / 4.0, |_, _| 1.0));
+    }
+}
+
+/// A window of samplers that admit peers in proportion to `weight(node, peer)`.
+fn modelled(seed: u64, turnover: f64, weight: fn(usize, usize) -> f64) -> Evenness {
+    let rng = &mut StdRng::seed_from_u64(seed);
+    let mut admissions = 0.0;
+    let window_of = |node: usize| {
+        let others: Vec<_> = (1..NODES).map(|step| (node + step) % NODES).collect();
+        let mut rounds_held = [0.0; NODES];
+        let mut held = others[..MEMORY].to_vec();
+        for round in 0..WARM_UP_ROUNDS + WINDOW_ROUNDS {
+            let counts = f64::from(round >= WARM_UP_ROUNDS);
+            if rng.random_bool(turnover) {
+                let chance = |peer: &usize| f64::from(!held.contains(peer)) * weight(node, *peer);
+                let admitted = *others.choose_weighted(rng, chance).unwrap();
+                held[rng.random_range(0..MEMORY)] = admitted;
+                admissions += counts;
+            }
+            held.iter().for_each(|&peer| rounds_held[peer] += counts);
+        }
+        let named = |&peer: &usize| (peer.to_string(), rounds_held[peer]);
+        others.iter().map(named).collect()
+    };
+    let draws: Vec<Counts> = (0..NODES).map(window_of).collect();
+    Evenness::of(&draws, admissions / NODES as f64)
 }
 
 type Counts = BTreeMap<String, f64>;
@@ -62,45 +118,113 @@ fn zero_counts(node: &Node, nodes: &[Node]) -> Counts {
     others.map(|other| (other.name.clone(), 0.0)).collect()
 }
 
-#[derive(Debug)]
-struct Evenness {
-    /// Pairs in which one node has never drawn the other.
-    never_drawn: usize,
-    /// The largest total variation distance between one node's draws and uniform ones. A sample
-    /// that never changed would give 0.79.
-    worst_distance: f64,
-    /// How often the least and the most popular node were drawn by all, with 1 as the fair share.
-    least_share: f64,
-    most_share: f64,
+/// What one node drew during [`WINDOW_ROUNDS`] of its own rounds.
+struct Window {
+    round: u64,
+    last_round: u64,
+    last_progress: Instant,
+    admissions_before: u64,
+    admissions: u64,
+    /// For each peer, the rounds in which a draw returned it.
+    draws: Counts,
 }
 
-impl Evenness {
-    fn of(counts: &[Counts]) -> Self {
-        let mut shares = Counts::new();
-        let mut worst_distance = 0.0_f64;
-        for counts in counts {
-            let total = counts.values().sum::<f64>().max(1.0);
-            let fair = 1.0 / counts.len() as f64;
-            let mut distance = 0.0;
-            for (name, count) in counts {
-                distance += (count / total - fair).abs() / 2.0;
-                *shares.entry(name.clone()).or_default() += count / total;
-            }
-            worst_distance = worst_distance.max(distance);
-        }
-        let all = counts.iter().flat_map(Counts::values);
+impl Window {
+    async fn open(node: &Node, nodes: &[Node]) -> Self {
+        let counters = node.status().await.counters;
         Self {
-            never_drawn: all.filter(|&&count| count == 0.0).count(),
-            worst_distance,
-            least_share: shares.values().copied().fold(f64::MAX, f64::min),
-            most_share: shares.values().copied().fold(0.0, f64::max),
+            round: counters["rounds"],
+            last_round: counters["rounds"] + WINDOW_ROUNDS,
+            last_progress: Instant::now(),
+            admissions_before: counters["admissions"],
+            admissions: 0,
+            draws: zero_counts(node, nodes),
         }
     }
 
+    fn is_open(&self) -> bool {
+        self.round < self.last_round
+    }
+
+    async fn observe(&mut self, node: &Node) {
+        if !self.is_open() {
+            return;
+        }
+        let counters = node.status().await.counters;
+        let round = counters["rounds"].min(self.last_round);
+        if round > self.round {
+            self.last_progress = Instant::now();
+        }
+        assert!(
+            self.last_progress.elapsed() < PATIENCE,
+            "{} is stuck",
+            node.name
+        );
+
+        let drawn = names(node.client().peers(NODES as u32).await.unwrap());
+        assert!(drawn.len() <= MEMORY, "{} holds {drawn:?}", node.name);
+        for name in drawn {
+            *self.draws.get_mut(&name).expect("another member") += (round - self.round) as f64;
+        }
+        self.round = round;
+        self.admissions = counters["admissions"] - self.admissions_before;
+    }
+}
+
+/// How far the draws are from even, in units of what chance gives a fair sampler.
+///
+/// A fair sampler holds a peer for the share p = 8/39 of the time, in stays of exponential length.
+/// After A admissions, the time that one node held one peer has the relative variance
+/// 2 × 39 × (1 − p)² / A. A peer's popularity averages 39 of those, so its deviation is about 7%.
+#[derive(Debug)]
+struct Evenness {
+    /// Admissions a round.
+    turnover: f64,
+    /// The largest deviation of a peer's popularity, in standard deviations.
+    worst_popularity: f64,
+    /// The variance of popularity over all peers, with 1 as expected.
+    popularity_variance: f64,
+    /// The same over all pairs, which shows nodes that each have favourites of their own.
+    pair_variance: f64,
+    /// The most peers that one node never drew.
+    never_drawn: usize,
+}
+
+impl Evenness {
+    fn of(draws: &[Counts], admissions: f64) -> Self {
+        let others = (NODES - 1) as f64;
+        let pair_chance = 2.0 * others * (1.0 - MEMORY as f64 / others).powi(2) / admissions;
+        let mut popularity = Counts::new();
+        let mut pair_squares = 0.0;
+        for counts in draws {
+            let fair = counts.values().sum::<f64>() / others;
+            for (name, count) in counts {
+                let deviation = (count / fair - 1.0) / pair_chance.sqrt();
+                pair_squares += deviation.powi(2);
+                *popularity.entry(name.clone()).or_default() += deviation / others.sqrt();
+            }
+        }
+        let never_drawn = |counts: &Counts| counts.values().filter(|&&count| count == 0.0).count();
+        Self {
+            turnover: admissions / WINDOW_ROUNDS as f64,
+            worst_popularity: popularity.values().map(|z| z.abs()).fold(0.0, f64::max),
+            popularity_variance: popularity.values().map(|z| z * z).sum::<f64>() / NODES as f64,
+            pair_variance: pair_squares / (NODES as f64 * others),
+            never_drawn: draws.iter().map(never_drawn).max().unwrap(),
+        }
+    }
+
+    /// By that model, a fair sampler fails these less than once in 100,000 runs.
     fn is_good(&self) -> bool {
-        self.never_drawn == 0
-            && self.worst_distance < 0.3
-            && self.least_share > 0.75
-            && self.most_share < 1.25
+        // A slower sample would have wider bounds, so it must keep half its pace.
+        self.turnover > TURNOVER / 2.0
+            // The normal tail, for each of 40 peers, with room for the skew.
+            && self.worst_popularity < 5.8
+            // The tail of chi-square with 39 degrees of freedom.
+            && self.popularity_variance < 2.5
+            // Chance moves this by 0.04. A starved machine, which withholds peers, has added 0.2.
+            && self.pair_variance < 1.5
+            // At half pace, one pair in a hundred never meets.
+            && self.never_drawn <= 8
     }
 }
