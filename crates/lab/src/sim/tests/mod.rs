@@ -1,26 +1,32 @@
 //! The protocol under faults and attacks. A round is one second, and a seed replays a failure.
+//!
+//! Every test holds under any seed. Where chance plays a part, a comment derives the bound.
 
 mod addresses;
 mod attacks;
 mod identity;
 mod liveness;
+mod scenarios;
+mod seeds;
 mod spreading;
 
 use std::ops::Range;
 use std::time::Duration;
 
+use indicatif::ProgressBar;
 use peerlot_gossip::{Config, Node, Remembered};
 use peerlot_identity::NodeId;
 
-use super::Cluster;
+use self::seeds::{FEW, ONE, for_seeds};
 use super::world::World;
+use super::{Cluster, Outcome, Scenario, simulate};
 use crate::attack::Member;
 
 const WHOLE: usize = 1024;
 
 /// Honest members that all joined through the first, and have had time to settle.
-fn cluster(members: Member, memory: usize) -> World {
-    let mut world = empty_world(memory);
+fn cluster(members: Member, memory: usize, seed: u64) -> World {
+    let mut world = empty_world(memory, seed);
     for member in 0..members {
         world.start_from(member, 0);
     }
@@ -32,10 +38,19 @@ fn cluster(members: Member, memory: usize) -> World {
     world
 }
 
-fn empty_world(memory: usize) -> World {
+fn empty_world(memory: usize, seed: u64) -> World {
     let mut config = Config::default();
     config.sampler.memory = memory;
-    World::new(config, 0, 1)
+    World::new(config, 0, seed)
+}
+
+/// Runs `peerlot-lab sim` with these flags.
+fn run(flags: &str, seed: u64) -> Outcome {
+    simulate(
+        &Scenario::from_flags(flags).unwrap(),
+        seed,
+        &ProgressBar::hidden(),
+    )
 }
 
 impl World {
@@ -98,8 +113,7 @@ impl World {
 
     fn restart(&mut self, member: Member, remembered: Remembered) {
         self.kill(member);
-        self.boot(member, remembered);
-        self.act(member, |_, _| ());
+        self.start(member, remembered);
     }
 
     /// Starts `member` with the key and certificate of `original`, at its own address.
