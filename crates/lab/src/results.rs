@@ -20,7 +20,7 @@ pub struct Args {
     /// Seeds for each figure, counting up from --seed. The 10,000-node runs take one
     #[arg(long, default_value_t = 5)]
     seeds: u64,
-    /// The file of finished runs. Delete it when the sampler or the protocol changes
+    /// The file of finished runs. Those that other code made are run again
     #[arg(long, value_name = "FILE", default_value = "docs/runs.jsonl")]
     runs: PathBuf,
     /// Run nothing, and show what that file has
@@ -141,6 +141,9 @@ fn has_curve(flags: &str) -> bool {
 
 pub fn run(args: &Args, first_seed: u64) -> Result<()> {
     let ledger = Ledger::open(&args.runs)?;
+    if let Err(stale) = ledger.check_current() {
+        eprintln!("note: {stale}");
+    }
     let runs = Runs {
         args,
         first_seed,

@@ -4,6 +4,7 @@
 //! [`events`]; the rivals have models of their own. [`run`] plays one scenario on either, and
 //! [`tally`] measures both in the same way.
 
+mod behaviour;
 mod events;
 pub mod growth;
 mod liars;
@@ -20,6 +21,7 @@ mod waits;
 mod world;
 
 use anyhow::Result;
+pub use behaviour::behaviour_digest;
 pub use network::packet_bytes;
 pub use outcome::Outcome;
 pub use run::{Cluster, simulate};
