@@ -149,7 +149,7 @@ fn greetings_and_probes_are_as_described() {
             instance: 11,
         }),
     );
-    assert_encodes_as(Message::Ping, Kind::Ping(wire::Ping {}));
+    assert_encodes_as(Message::Ping, Kind::Ping(wire::Ping::default()));
     assert_encodes_as(
         Message::Pong {
             members: 12,
@@ -160,6 +160,19 @@ fn greetings_and_probes_are_as_described() {
             revocations: 13,
         }),
     );
+}
+
+#[test]
+fn checkups_are_as_described() {
+    for dial_back in [false, true] {
+        let checkup = true;
+        let ping = wire::Ping { checkup, dial_back };
+        assert_encodes_as(Message::checkup(dial_back), Kind::Ping(ping));
+    }
+    for reached in [None, Some(false), Some(true)] {
+        let opinion = wire::Opinion { unix: 17, reached };
+        assert_encodes_as(Message::opinion(17, reached), Kind::Opinion(opinion));
+    }
 }
 
 #[test]

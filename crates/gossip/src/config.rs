@@ -1,7 +1,9 @@
-//! The protocol's settings, and the time as the protocol sees it.
+//! What a node is given: its settings, its profile, what it kept from earlier runs, and the time.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use peerlot_identity::{Certificate, NodeId, Revocation, Tags};
 use peerlot_sampler::SamplerConfig;
 
 /// The time of an event.
@@ -11,6 +13,30 @@ pub struct Now {
     pub elapsed: Duration,
     /// Seconds since 1970, which only the validity of records depends on.
     pub unix: u64,
+}
+
+/// What a node says about itself.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Profile {
+    /// The certificate of its key.
+    pub certificate: Certificate,
+    /// Where it can be dialled.
+    pub addresses: Vec<SocketAddr>,
+    /// The tags it declares.
+    pub tags: Tags,
+}
+
+/// What a node keeps between runs.
+#[derive(Clone, Debug, Default)]
+pub struct Remembered {
+    /// The last sequence number it signed.
+    pub sequence: u64,
+    /// Peers to try if no seed answers, the most promising last.
+    pub peers: Vec<(NodeId, Vec<SocketAddr>)>,
+    /// Every revocation it knows.
+    pub revocations: Vec<Revocation>,
+    /// Whether the cluster was larger than its memory, so that first come must not be first served.
+    pub sampling: bool,
 }
 
 /// Settings of a [`Node`](crate::Node).

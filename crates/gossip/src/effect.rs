@@ -5,13 +5,18 @@ use std::sync::Arc;
 
 use peerlot_identity::{NodeId, Record};
 
-use crate::{LinkId, Message};
+use crate::Message;
+
+/// The name of one link or dial. A node never uses one twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub u64);
 
 /// One thing for the driver to do or know.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Effect {
-    /// Open a link, and report the outcome with `connected` or `closed`.
+    /// Open a link, and report the outcome with `connected` or `closed`. If
+    /// [`needs_fresh_port`](crate::Node::needs_fresh_port) says so, dial from a new UDP socket.
     Dial {
         /// The name that the link will go by.
         link: LinkId,
@@ -116,7 +121,7 @@ pub enum Notice {
     },
     /// The node signed a record, so there is a new sequence number to store.
     Signed,
-    /// Peers held a newer record from this key's earlier life, which a new one now replaces.
+    /// Peers held a newer record from an earlier run with this key, which a new one now replaces.
     Superseded,
     /// Another process answers with this node's key at this address.
     CloneFound(SocketAddr),

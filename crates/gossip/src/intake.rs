@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use peerlot_identity::{NodeId, Verifier, VerifyError};
+use peerlot_rate::{Rate, TokenBucket};
 use prost::Message as _;
 
-use crate::budget::{Bounded, Budget, Rate};
+use crate::bounded::BoundedMap;
 use crate::limits::{MAX_ITEMS, MAX_MESSAGE_BYTES, MAX_REVOCATIONS, MAX_TRACKED_PEERS};
 use crate::wire::{Frame, Kind};
 use crate::{Config, Counters, Message, Now, Refusal, Report};
@@ -35,13 +36,13 @@ pub struct Intake {
     work: Rate,
     checks: Rate,
     /// By key, not by link, so that dialling again earns nothing.
-    accounts: Bounded<NodeId, Account>,
+    accounts: BoundedMap<NodeId, Account>,
 }
 
 #[derive(Default)]
 struct Account {
-    work: Budget,
-    checks: Budget,
+    work: TokenBucket,
+    checks: TokenBucket,
 }
 
 impl Intake {
@@ -52,15 +53,12 @@ impl Intake {
         let sampler = &config.sampler;
         Self {
             verifier,
-            work: Rate {
-                every: round / WORK_PER_ROUND,
-                burst: WORK_BURST,
-            },
-            checks: Rate {
-                every: round / (CHECKS_PER_ROUND + 2 * sampler.batch as u32),
-                burst: (2 * sampler.memory + MAX_REVOCATIONS) as u32,
-            },
-            accounts: Bounded::new(MAX_TRACKED_PEERS, seed),
+            work: Rate::new(round / WORK_PER_ROUND, WORK_BURST),
+            checks: Rate::new(
+                round / (CHECKS_PER_ROUND + 2 * sampler.batch as u32),
+                (2 * sampler.memory + MAX_REVOCATIONS) as u32,
+            ),
+            accounts: BoundedMap::new(MAX_TRACKED_PEERS, seed),
         }
     }
 
@@ -126,7 +124,14 @@ impl Intake {
                     instance: hello.instance,
                 }
             }
-            Some(Kind::Ping(())) => Message::Ping,
+            Some(Kind::Ping(ping)) if ping.checkup => Message::Checkup {
+                dial_back: ping.dial_back,
+            },
+            Some(Kind::Ping(_)) => Message::Ping,
+            Some(Kind::Opinion(opinion)) => Message::Opinion {
+                unix: opinion.unix,
+                reached: opinion.reached,
+            },
             Some(Kind::Pong(pong)) => Message::Pong {
                 members: pong.members,
                 revocations: pong.revocations,

@@ -9,26 +9,38 @@
 //! 2. Carry out each [`Effect`] from [`poll_effect`](Node::poll_effect), until there is none.
 //! 3. Wait for the next event or deadline.
 //!
-//! The daemon and the simulator are both such drivers. `docs/protocol.md` describes the exchanges.
+//! The daemon and the simulator are both such drivers. `docs/protocol.md` describes the exchanges,
+//! and `docs/architecture.md` the machines inside a node.
 
-mod budget;
+mod bootstrap;
+mod bounded;
+mod checkup;
 mod config;
 pub mod costs;
 mod counters;
+mod detector;
+mod dissemination;
 mod effect;
+mod event;
 mod intake;
 pub mod limits;
 mod links;
 mod message;
 mod node;
+mod own_record;
+mod peers;
+mod records;
 mod scope;
+#[cfg(test)]
+mod testing;
+mod trust;
 mod wire;
 
-pub use config::{Config, Now};
+pub use checkup::Verdict;
+pub use config::{Config, Now, Profile, Remembered};
 pub use counters::{Counters, Refusal};
-pub use effect::{Change, ChangeKind, Effect, Farewell, Notice};
+pub use effect::{Change, ChangeKind, Effect, Farewell, LinkId, Notice};
 pub use intake::{Intake, Offence};
 pub use limits::MAX_MESSAGE_BYTES;
-pub use links::LinkId;
 pub use message::{Message, Report};
-pub use node::{Node, Profile, Remembered};
+pub use node::Node;

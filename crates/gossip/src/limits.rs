@@ -21,3 +21,11 @@ pub const MAX_TOMBSTONES: usize = 1024;
 pub const MAX_LOST_PEERS: usize = 256;
 /// Peers whose rate limits are tracked at once.
 pub const MAX_TRACKED_PEERS: usize = 1024;
+
+/// Links kept to random peers. With those that others keep to it, and the ring of watchers, news
+/// has eight ways into a node.
+pub(crate) const GOSSIP_LINKS: usize = 3;
+/// Departures that one correction names: few enough for the allowance that its sender has for reports.
+pub(crate) const MAX_CORRECTIONS: usize = 16;
+/// Rounds between sweeps for table entries that no longer serve a purpose.
+pub(crate) const SWEEP_ROUNDS: u64 = 32;

@@ -56,6 +56,20 @@ pub enum Message {
         /// Peers that are said to be silent.
         reports: Vec<Report>,
     },
+    /// Asks for an `Opinion`. A release that has no such message takes it for a `Ping`.
+    #[non_exhaustive]
+    Checkup {
+        /// Whether the peer should first try to dial the sender.
+        dial_back: bool,
+    },
+    /// Answers a `Checkup`.
+    #[non_exhaustive]
+    Opinion {
+        /// The sender's clock, in seconds since 1970.
+        unix: u64,
+        /// Whether the dial that was asked for got through.
+        reached: Option<bool>,
+    },
 }
 
 /// Hearsay that a peer is silent. It makes holders probe, and never evicts.
@@ -71,16 +85,26 @@ pub struct Report {
 }
 
 impl Message {
+    /// A [`Checkup`](Self::Checkup).
+    pub fn checkup(dial_back: bool) -> Self {
+        Self::Checkup { dial_back }
+    }
+
+    /// An [`Opinion`](Self::Opinion).
+    pub fn opinion(unix: u64, reached: Option<bool>) -> Self {
+        Self::Opinion { unix, reached }
+    }
+
     /// Whether it should go as a datagram: probes repeat themselves, and must not queue.
     pub fn is_datagram(&self) -> bool {
         matches!(self, Self::Ping | Self::Pong { .. })
     }
 
-    pub(crate) fn news_of(record: Arc<Record>) -> Self {
+    pub(crate) fn news(records: Vec<Arc<Record>>, reports: Vec<Report>) -> Self {
         Self::News {
-            records: vec![record],
+            records,
             revocations: Vec::new(),
-            reports: Vec::new(),
+            reports,
         }
     }
 }

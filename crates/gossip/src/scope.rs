@@ -6,14 +6,14 @@
 use std::net::{IpAddr, SocketAddr};
 
 /// The scopes of a node's own addresses.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Reach(u8);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Scopes(u8);
 
 const LOOPBACK: u8 = 1;
 const LINK_LOCAL: u8 = 2;
 const ROUTED: u8 = 4;
 
-impl Reach {
+impl Scopes {
     pub fn of(own: &[SocketAddr]) -> Self {
         Self(
             own.iter()
@@ -42,7 +42,7 @@ mod tests {
     use super::*;
 
     fn reaches(own: &str, other: &str) -> bool {
-        Reach::of(&[own.parse().unwrap()]).includes(&other.parse().unwrap())
+        Scopes::of(&[own.parse().unwrap()]).includes(&other.parse().unwrap())
     }
 
     #[test]

@@ -10,7 +10,7 @@ use crate::Message;
 
 #[derive(prost::Message)]
 pub(crate) struct Frame {
-    #[prost(oneof = "Kind", tags = "1, 2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "Kind", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
     pub kind: Option<Kind>,
 }
 
@@ -19,7 +19,7 @@ pub(crate) enum Kind {
     #[prost(message, tag = "1")]
     Hello(Hello),
     #[prost(message, tag = "2")]
-    Ping(()),
+    Ping(Ping),
     #[prost(message, tag = "3")]
     Pong(Pong),
     #[prost(message, tag = "4")]
@@ -30,6 +30,8 @@ pub(crate) enum Kind {
     Sample(Sample),
     #[prost(message, tag = "7")]
     News(News),
+    #[prost(message, tag = "8")]
+    Opinion(Opinion),
 }
 
 #[derive(prost::Message)]
@@ -38,6 +40,22 @@ pub(crate) struct Hello {
     pub record: Bytes,
     #[prost(fixed64, tag = "2")]
     pub instance: u64,
+}
+
+#[derive(prost::Message)]
+pub(crate) struct Ping {
+    #[prost(bool, tag = "1")]
+    pub checkup: bool,
+    #[prost(bool, tag = "2")]
+    pub dial_back: bool,
+}
+
+#[derive(prost::Message)]
+pub(crate) struct Opinion {
+    #[prost(uint64, tag = "1")]
+    pub unix: u64,
+    #[prost(bool, optional, tag = "2")]
+    pub reached: Option<bool>,
 }
 
 #[derive(prost::Message)]
@@ -102,7 +120,12 @@ impl Message {
                 record: record.bytes().clone(),
                 instance: *instance,
             }),
-            Self::Ping => Kind::Ping(()),
+            Self::Ping => Kind::Ping(Ping::default()),
+            &Self::Checkup { dial_back } => Kind::Ping(Ping {
+                checkup: true,
+                dial_back,
+            }),
+            &Self::Opinion { unix, reached } => Kind::Opinion(Opinion { unix, reached }),
             &Self::Pong {
                 members,
                 revocations,

@@ -1,77 +1,45 @@
-//! One member's state, and the entry points that route each event to the part that handles it.
+//! The facade: a node's public methods, over the machines that do the work.
+//!
+//! Each method hands its input to the machines that it concerns, and then runs the events that they
+//! emit until there is none. `receive.rs` does that for messages, `round.rs` for timers, and
+//! `route.rs` for events. None of them keeps state or sets a limit of its own.
 
-mod addresses;
-mod exchange;
-mod greeting;
-mod joining;
-mod linking;
-mod liveness;
-mod load;
-mod members;
-mod news;
-mod own;
-mod reports;
-mod timeouts;
-mod trust;
+mod receive;
+mod round;
+mod route;
+mod status;
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use peerlot_identity::{Certificate, InvalidField, NodeId, NodeKey, Record, Revocation, Tags};
+use peerlot_identity::{AuthorityId, Certificate, InvalidField, NodeKey, Revocation};
 use rand::rngs::StdRng;
 use rand::{Rng, RngExt, SeedableRng};
 
-use crate::links::{Link, Links};
-use crate::{Config, Counters, Effect, LinkId, Message, Notice, Now, Refusal};
-
-/// What a node says about itself.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Profile {
-    /// The certificate of its key.
-    pub certificate: Certificate,
-    /// Where it can be dialled.
-    pub addresses: Vec<SocketAddr>,
-    /// The tags it declares.
-    pub tags: Tags,
-}
-
-/// What a node keeps between runs.
-#[derive(Clone, Debug, Default)]
-pub struct Remembered {
-    /// The last sequence number it signed.
-    pub sequence: u64,
-    /// Peers to try if no seed answers, the most promising last.
-    pub peers: Vec<(NodeId, Vec<SocketAddr>)>,
-    /// Every revocation it knows.
-    pub revocations: Vec<Revocation>,
-    /// Whether the cluster was larger than its memory, so that first come must not be first served.
-    pub sampling: bool,
-}
+use crate::bootstrap::Bootstrap;
+use crate::checkup::Checkup;
+use crate::detector::Detector;
+use crate::dissemination::Dissemination;
+use crate::event::{CloseReason, LinkInfo, Outbox, Purpose};
+use crate::links::LinkPool;
+use crate::own_record::OwnRecord;
+use crate::peers::PeerTable;
+use crate::trust::Trust;
+use crate::{Config, Effect, LinkId, Message, Notice, Now, Profile, Refusal, Remembered};
 
 /// One member of a cluster. The crate's documentation gives the calling order.
 pub struct Node {
-    config: Config,
-    rng: StdRng,
-    /// The time of the event being handled.
-    now: Now,
+    interval: Duration,
     next_round: Duration,
-    own: own::Own,
-    members: members::Members,
-    addresses: addresses::Addresses,
-    links: Links,
-    callers: greeting::Callers,
-    exchange: exchange::Exchange,
-    liveness: liveness::Liveness,
-    timeouts: timeouts::Timeouts,
-    load: load::Load,
-    reports: reports::Reports,
-    news: news::Outbox,
-    joining: joining::Joining,
-    revocations: trust::Revocations,
-    counters: Counters,
-    effects: VecDeque<Effect>,
+    out: Outbox,
+    own: OwnRecord,
+    trust: Trust,
+    peers: PeerTable,
+    links: LinkPool,
+    detector: Detector,
+    bootstrap: Bootstrap,
+    dissemination: Dissemination,
+    checkup: Checkup,
 }
 
 impl Node {
@@ -85,215 +53,191 @@ impl Node {
         remembered: Remembered,
         seed: [u8; 32],
     ) -> Result<Self, InvalidField> {
-        let mut rng = StdRng::from_seed(seed);
-        let mut node = Self {
+        // A stream for each machine, so that a change to one does not reshuffle the others.
+        let mut streams = StdRng::from_seed(seed);
+        let mut stream = || StdRng::from_rng(&mut streams);
+        let own = OwnRecord::new(
             now,
+            &config,
+            key,
+            profile,
+            remembered.sequence,
+            &mut stream(),
+        )?;
+        let mut node = Self {
+            interval: config.interval,
             // Nodes that start together should not keep in step.
-            next_round: now.elapsed + config.interval.mul_f64(rng.random()),
-            own: own::Own::new(now, &config, key, profile, remembered.sequence, &mut rng)?,
-            members: members::Members::new(&config, &mut rng),
-            links: Links::default(),
-            callers: greeting::Callers::default(),
-            exchange: exchange::Exchange::default(),
-            liveness: liveness::Liveness::default(),
-            timeouts: timeouts::Timeouts::default(),
-            load: load::Load::default(),
-            reports: reports::Reports::new(rng.next_u64()),
-            news: news::Outbox::new(config.interval, rng.next_u64()),
-            joining: joining::Joining::new(now, &config, remembered.peers, rng.next_u64()),
-            revocations: trust::Revocations::new(remembered.revocations, rng.next_u64()),
-            addresses: addresses::Addresses::new(rng.next_u64()),
-            counters: Counters::default(),
-            effects: VecDeque::new(),
-            config,
-            rng,
+            next_round: now.elapsed + config.interval.mul_f64(stream().random()),
+            out: Outbox::new(now),
+            trust: Trust::new(remembered.revocations, stream().next_u64()),
+            peers: PeerTable::new(&config, own.record().clone(), stream()),
+            links: LinkPool::default(),
+            detector: Detector::new(&config, stream()),
+            bootstrap: Bootstrap::new(now, &config, remembered.peers, stream()),
+            dissemination: Dissemination::new(&config, stream()),
+            checkup: Checkup::new(&config),
+            own,
         };
         if remembered.sampling {
-            node.members.sampler.presume_more_ids_than_fit();
+            node.peers.presume_large_cluster(&mut node.out);
         }
-        node.notify(Notice::Signed);
-        node.effects.push_back(Effect::ResolveSeeds);
+        node.out.notify(Notice::Signed);
+        node.out.effect(Effect::ResolveSeeds);
+        node.settle();
         Ok(node)
     }
 
     /// The next thing for the driver to do.
     pub fn poll_effect(&mut self) -> Option<Effect> {
-        self.effects.pop_front()
+        self.out.next_effect()
     }
 
-    /// When [`advance`](Self::advance) is next due, on the `elapsed` clock. Any call may move it.
-    pub fn next_deadline(&self) -> Duration {
-        // Nothing else comes due after a leave, and a deadline left behind would spin the driver.
-        if self.own.record.has_left() {
-            return self.next_round;
-        }
-        let links = self.links.iter().filter_map(|link| link.deadline);
-        links
-            .chain(self.liveness.next_deadline())
-            .chain(self.news.next_deadline())
-            .fold(
-                self.next_round.min(self.joining.next_deadline()),
-                Duration::min,
-            )
+    /// Takes in a link that a peer opened, and names it. A `Close` may follow at once.
+    pub fn accepted(&mut self, now: Now, remote: SocketAddr, certificate: &Certificate) -> LinkId {
+        self.out.now = now;
+        let link = self.links.accept(remote, certificate.node(), &mut self.out);
+        self.connected(now, link, certificate);
+        link
     }
 
-    /// Runs whatever has come due.
-    pub fn advance(&mut self, now: Now) {
-        let lateness = now.elapsed.saturating_sub(self.next_deadline());
-        self.now = now;
-        if self.own.record.has_left() {
-            self.next_round = now.elapsed + self.config.interval;
-            return;
-        }
-        self.excuse_own_stall(lateness);
-        self.expire_links();
-        self.advance_probes();
-        self.advance_joining();
-        if now.elapsed >= self.next_round {
-            self.weigh_own_lateness(now.elapsed - self.next_round);
-            self.next_round += self.config.interval;
-            // Rounds missed in a stall are skipped, not made up for.
-            if self.next_round <= now.elapsed {
-                self.next_round = now.elapsed + self.config.interval;
+    /// Reports that a dial has finished its handshake.
+    pub fn connected(&mut self, now: Now, link: LinkId, certificate: &Certificate) {
+        self.out.now = now;
+        if let Some(link) = self.links.connected(link, certificate, &mut self.out) {
+            match self.trust.screen_key(certificate) {
+                Ok(()) => self.greet(&link),
+                Err(reason) => self.turn_away(&link, reason),
             }
-            self.round();
         }
-        self.flush_news();
+        self.settle();
     }
 
-    /// Handles a message from the peer at the other end of `link`.
-    pub fn receive(&mut self, now: Now, link: LinkId, message: Message) {
-        self.now = now;
-        let Some(entry) = self.links.get_mut(link).filter(|entry| entry.is_up()) else {
-            return;
+    fn greet(&mut self, link: &LinkInfo) {
+        let hello = Message::Hello {
+            record: self.own.record().clone(),
+            instance: self.own.instance(),
         };
-        let Some(peer) = entry.peer.filter(|_| !self.own.record.has_left()) else {
+        self.out.send(link.id, hello);
+        if link.peer == self.id() || self.has_left() {
             return;
-        };
-        entry.last_heard = now.elapsed;
-        match message {
-            Message::Hello { record, instance } => self.on_hello(link, peer, record, instance),
-            _ if peer == self.id() => {}
-            Message::Ping => self.on_ping(link),
-            Message::Pong {
-                members,
-                revocations,
-            } => self.on_pong(link, peer, members, revocations),
-            Message::Pull { count } => self.on_pull(link, peer, count as usize),
-            Message::CatchUp { known, count } => self.on_catch_up(link, known, count as usize),
-            Message::Sample {
-                records,
-                revocations,
-                more,
-                partial,
-            } => {
-                if partial && self.links.get(link).is_some_and(Link::is_joining_seed) {
-                    self.members.sampler.presume_more_ids_than_fit();
-                }
-                self.on_sample(link, peer, records, revocations, more);
-            }
-            Message::News {
-                records,
-                revocations,
-                reports,
-            } => {
-                self.on_news(link, peer, records, revocations, reports);
-            }
         }
         self.note_answer(link);
-        self.flush_news();
-    }
-
-    /// This node's id.
-    pub fn id(&self) -> NodeId {
-        self.own.record.id()
-    }
-
-    /// The estimated number of members, this node included.
-    pub fn population(&self) -> usize {
-        let sampler = &self.members.sampler;
-        1 + if sampler.holds_everyone() {
-            sampler.memory().len()
-        } else {
-            sampler.population()
+        self.checkup.connected(link, &mut self.out);
+        if link.purpose == Purpose::Inbound {
+            return;
+        }
+        self.learn_pace_from_seed(link, 1);
+        let situation = self.exchange_situation();
+        self.dissemination.connected(link, situation, &mut self.out);
+        if link.purpose == Purpose::Gossip {
+            self.run_events();
+            self.prune_links();
         }
     }
 
-    /// The established links.
-    pub fn link_count(&self) -> usize {
-        self.links.count(|link| link.is_up())
-    }
-
-    /// The totals so far.
-    pub fn counters(&self) -> &Counters {
-        &self.counters
-    }
-
-    /// The totals, for the refusals that the driver and [`Intake`](crate::Intake) count.
-    pub fn counters_mut(&mut self) -> &mut Counters {
-        &mut self.counters
-    }
-
-    /// What to store for the next run.
-    pub fn remembered(&self) -> Remembered {
-        Remembered {
-            sequence: self.own.record.sequence(),
-            peers: self.peers_worth_remembering(),
-            revocations: self.revocations.iter().cloned().collect(),
-            sampling: !self.members.sampler.holds_everyone(),
+    fn turn_away(&mut self, link: &LinkInfo, reason: Refusal) {
+        self.out.refuse(reason);
+        match reason {
+            Refusal::Revoked => self.dismiss_revoked(link.peer),
+            _ => self.links.close(link.id, CloseReason::Done, &mut self.out),
         }
     }
 
-    /// The entries in every table that churn or peers can add to, to show that they stay bounded.
-    pub fn table_entries(&self) -> usize {
-        self.members.entries()
-            + self.addresses.entries()
-            + self.links.iter().count()
-            + self.liveness.entries()
-            + self.reports.entries()
-            + self.news.entries()
-            + self.joining.entries()
-            + self.revocation_count()
-    }
-
-    /// The size of the sampler's sketch, which is all that grows with the cluster.
-    pub fn sketch_bytes(&self) -> usize {
-        self.members.sampler.sketch_bytes()
-    }
-
-    fn round(&mut self) {
-        self.counters.rounds += 1;
-        // A node that is cut off must not conclude from the silence that the cluster is small.
-        if self.members.live_count() > 0 {
-            self.members.sampler.tick();
+    /// Reports that a dial failed or a link ended. `by_peer` says that the other end closed it on
+    /// purpose, which shows that it is alive.
+    pub fn closed(&mut self, now: Now, link: LinkId, by_peer: bool) {
+        self.out.now = now;
+        let established = self.links.info(link);
+        self.links.ended(link, &mut self.out);
+        match established {
+            Some(link) if by_peer => self.note_answer(&link),
+            Some(link) => self.detector.link_broke(link.peer, &mut self.out),
+            None => {}
         }
-        self.refresh_own_record();
-        self.expire_members();
-        self.hear_callers();
-        self.retry_withheld();
-        self.watch_successor();
-        self.check_addresses();
-        self.gossip();
-        self.prune_links();
+        self.settle();
     }
 
-    fn send(&mut self, link: LinkId, message: Message) {
-        self.effects.push_back(Effect::Send { link, message });
+    /// Answers `ResolveSeeds` with every address that the seeds have now, even if there is none.
+    /// Returns the dials made: an address that has nothing new to offer is skipped.
+    pub fn dial_seeds(&mut self, now: Now, addresses: &[SocketAddr]) -> Vec<LinkId> {
+        let dials = self.dial_seeds_so_far(now, addresses);
+        self.bootstrap.lookups_done();
+        self.join_attempt_ended();
+        self.settle();
+        dials
     }
 
-    fn notify(&mut self, notice: Notice) {
-        self.effects.push_back(Effect::Notice(notice));
+    /// The same for some of the seeds, while the names of others are still being looked up. The
+    /// node goes on waiting for those until [`dial_seeds`](Self::dial_seeds) brings the last.
+    pub fn dial_seeds_so_far(&mut self, now: Now, addresses: &[SocketAddr]) -> Vec<LinkId> {
+        self.out.now = now;
+        let mut dials = Vec::new();
+        for &address in addresses {
+            if self.is_worth_dialling(address) {
+                dials.extend(self.dial(Purpose::Seed, address, None));
+            }
+        }
+        self.settle();
+        dials
     }
 
-    fn refuse(&mut self, reason: Refusal) {
-        self.counters.refuse(reason, 1);
+    /// Joins whoever answers at `address`. Returns `None` if too many dials are under way.
+    pub fn join(&mut self, now: Now, address: SocketAddr) -> Option<LinkId> {
+        self.out.now = now;
+        let link = self.dial(Purpose::Seed, address, None);
+        self.settle();
+        link
     }
 
-    fn held_record(&self, id: &NodeId) -> Option<&Arc<Record>> {
-        self.members
-            .sampler
-            .memory()
-            .get(id)
-            .map(|held| &held.record)
+    /// Signs and spreads a changed profile. On failure the old one stays.
+    pub fn set_profile(&mut self, now: Now, profile: Profile) -> Result<(), InvalidField> {
+        self.out.now = now;
+        let moves = profile.addresses != self.own.profile().addresses;
+        self.own.set_profile(profile, &mut self.out)?;
+        if moves {
+            self.bootstrap.network_changed(now.elapsed);
+            self.checkup.moved(self.out.counters.rounds);
+        }
+        self.settle();
+        Ok(())
     }
+
+    /// Tells every linked peer that this node is leaving. It takes no further part after that.
+    pub fn leave(&mut self, now: Now) {
+        self.out.now = now;
+        if self.own.leave(&mut self.out) {
+            for link in self.links.established() {
+                let leave = vec![self.own.record().clone()];
+                self.out.send(link.id, Message::news(leave, Vec::new()));
+            }
+        }
+    }
+
+    fn has_left(&self) -> bool {
+        self.own.record().has_left()
+    }
+
+    /// Applies and spreads a revocation. Returns false if there is no room for it.
+    pub fn revoke(&mut self, now: Now, revocation: Revocation) -> bool {
+        self.out.now = now;
+        let id = revocation.node();
+        self.learn_revocations(vec![revocation], None);
+        self.settle();
+        self.is_revoked(&id)
+    }
+
+    /// Drops every record, link and revocation that rests on an authority not in `trusted`, and
+    /// refuses such from now on. Call it again when an authority is added.
+    pub fn retain_authorities(&mut self, now: Now, trusted: &[AuthorityId]) {
+        self.out.now = now;
+        self.trust.retain_authorities(trusted);
+        let is_retired = |record: &_| !self.trust.trusts(authority_of(record));
+        self.peers.expire(is_retired, &mut self.out);
+        self.links.retain_authorities(trusted, &mut self.out);
+        self.settle();
+    }
+}
+
+fn authority_of(record: &peerlot_identity::Record) -> AuthorityId {
+    record.certificate().authority()
 }

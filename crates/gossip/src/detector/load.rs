@@ -1,6 +1,6 @@
 //! Doing less when there is too much to do.
 //!
-//! Handshakes are the dearest thing that a node does, and an overloaded cluster would make more of
+//! Handshakes are the costliest thing that a node does, and an overloaded cluster would make more of
 //! them: late answers fail probes, each failure makes every holder dial, and the dials make answers
 //! later still. Two brakes keep that from starting. A node whose own rounds begin late, or
 //! whose seed was slow, probes little and waits longer. And during a mass join it opens no link that
@@ -8,32 +8,32 @@
 //! newcomer's record once more.
 
 /// Admissions in one round that make a mass join.
-const RUSH_ADMISSIONS: u32 = 5;
+const MASS_JOIN_ADMISSIONS: u32 = 5;
 /// The most rounds in a row that a mass join can put links off, and with them the watch on a peer.
-const MAX_RUSH_ROUNDS: u32 = 8;
-/// A strained node's room for probes is halved this many times, which leaves two or three.
-const STRAIN_HALVINGS: u32 = 4;
+const MAX_MASS_JOIN_ROUNDS: u32 = 8;
+/// An overloaded node's room for probes is halved this many times, which leaves two or three.
+const OVERLOAD_HALVINGS: u32 = 4;
 /// Punctual rounds that undo one halving.
 const ROUNDS_PER_HALVING: u32 = 3;
 
 #[derive(Default)]
 pub(super) struct Load {
     /// Punctual rounds until the room for probes is whole again.
-    strain: u32,
+    rounds_to_recover: u32,
     admissions: u32,
     /// Rounds in a row, before this one, that saw a mass join.
-    rush_rounds: u32,
+    mass_join_rounds: u32,
 }
 
 impl Load {
-    pub fn note_strain(&mut self) {
-        self.strain = STRAIN_HALVINGS * ROUNDS_PER_HALVING;
+    pub fn note_overload(&mut self) {
+        self.rounds_to_recover = OVERLOAD_HALVINGS * ROUNDS_PER_HALVING;
     }
 
     pub fn begin_round(&mut self) {
-        self.strain = self.strain.saturating_sub(1);
-        self.rush_rounds = if std::mem::take(&mut self.admissions) >= RUSH_ADMISSIONS {
-            self.rush_rounds.saturating_add(1)
+        self.rounds_to_recover = self.rounds_to_recover.saturating_sub(1);
+        self.mass_join_rounds = if std::mem::take(&mut self.admissions) >= MASS_JOIN_ADMISSIONS {
+            self.mass_join_rounds.saturating_add(1)
         } else {
             0
         };
@@ -43,19 +43,19 @@ impl Load {
         self.admissions = self.admissions.saturating_add(1);
     }
 
-    pub fn is_strained(&self) -> bool {
-        self.strain > 0
+    pub fn is_overloaded(&self) -> bool {
+        self.rounds_to_recover > 0
     }
 
     /// The part of `room` that the node can afford now.
     pub fn affordable(&self, room: usize) -> usize {
-        room >> self.strain.div_ceil(ROUNDS_PER_HALVING)
+        room >> self.rounds_to_recover.div_ceil(ROUNDS_PER_HALVING)
     }
 
     /// Whether a mass join is under way, and links that can wait should.
-    pub fn is_rush(&self) -> bool {
-        (self.rush_rounds > 0 || self.admissions >= RUSH_ADMISSIONS)
-            && self.rush_rounds <= MAX_RUSH_ROUNDS
+    pub fn is_mass_join(&self) -> bool {
+        (self.mass_join_rounds > 0 || self.admissions >= MASS_JOIN_ADMISSIONS)
+            && self.mass_join_rounds <= MAX_MASS_JOIN_ROUNDS
     }
 }
 
@@ -69,7 +69,7 @@ mod tests {
         let rooms = Vec::from_iter((0..14).map(|round| {
             load.begin_round();
             if round == 1 {
-                load.note_strain();
+                load.note_overload();
             }
             load.affordable(32)
         }));
@@ -80,10 +80,10 @@ mod tests {
     fn endless_joins_put_links_off_for_only_a_few_rounds() {
         let mut load = Load::default();
         let put_off = (0..100).filter(|_| {
-            (0..RUSH_ADMISSIONS).for_each(|_| load.note_admission());
+            (0..MASS_JOIN_ADMISSIONS).for_each(|_| load.note_admission());
             load.begin_round();
-            load.is_rush()
+            load.is_mass_join()
         });
-        assert_eq!(put_off.count(), MAX_RUSH_ROUNDS as usize);
+        assert_eq!(put_off.count(), MAX_MASS_JOIN_ROUNDS as usize);
     }
 }

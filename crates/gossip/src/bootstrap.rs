@@ -1,0 +1,307 @@
+//! Bootstrap: finding the cluster through the seeds, and finding it again through them and the
+//! peers that were lost.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use peerlot_identity::{NodeId, Record};
+use rand::rngs::StdRng;
+use rand::{Rng, RngExt};
+
+use crate::bounded::BoundedMap;
+use crate::event::{Event, Outbox};
+use crate::limits::MAX_LOST_PEERS;
+use crate::{Config, Effect, Now};
+
+/// Probe timeouts that the seeds have to answer before callers may fill the memory.
+const FIRST_JOIN_TIMEOUTS: u32 = 3;
+/// Probe timeouts between attempts, once they have backed off. Several fit in half a minute.
+const RETRY_TIMEOUTS: u32 = 4;
+/// The first pause is this part of a timeout, since a seed is often only a moment behind.
+const FIRST_PAUSES_PER_TIMEOUT: u32 = 8;
+/// Lost peers that a node tries at once when it has no others, or has lost much of its sample.
+const URGENT_ATTEMPTS: usize = 8;
+/// Half the attempts go to this many latest losses, which old deaths would otherwise drown out.
+const LATEST_LOSSES: usize = 8;
+/// Seed addresses whose owner is remembered.
+const MAX_SEED_ADDRESSES: usize = 64;
+/// Probe timeouts for which it is remembered. An address can change hands.
+const SEED_OWNER_TIMEOUTS: u32 = 20;
+
+pub(crate) struct Bootstrap {
+    timeout: Duration,
+    rng: StdRng,
+    state: State,
+    /// Grows by 1 / population at each attempt, and this node's turn comes when it reaches one. The
+    /// cluster as a whole then tries about once, however large it is.
+    turn: f64,
+    lost: BoundedMap<NodeId, Lost>,
+    lost_attempts: usize,
+    /// Who answered at each seed's address, and until when that is believed.
+    seed_owners: BoundedMap<SocketAddr, (NodeId, Duration)>,
+}
+
+/// Until `Joined`, only the seeds' answers enter the memory: whoever calls first may be a liar.
+#[derive(Clone, Copy)]
+enum State {
+    /// Some seed's name has yet to be looked up.
+    LookingUp { deadline: Duration },
+    /// Every seed has been dialled.
+    Syncing { deadline: Duration },
+    /// A seed has sent its records, or none did. Seeds and lost peers are tried from time to time.
+    Joined { next: Duration, pause: Duration },
+}
+
+struct Lost {
+    addresses: Vec<SocketAddr>,
+    in_this_run: bool,
+}
+
+/// What bootstrap needs to know of the rest of the node.
+#[derive(Clone, Copy)]
+pub(crate) struct Situation {
+    /// Whether a seed is connected, and still sending its records.
+    pub syncing: bool,
+    /// Whether the node has no live peer, or has lost much of a sample.
+    pub alone: bool,
+    pub depleted: bool,
+    /// The members, this node included.
+    pub population: usize,
+}
+
+impl Bootstrap {
+    pub fn new(
+        now: Now,
+        config: &Config,
+        remembered: Vec<(NodeId, Vec<SocketAddr>)>,
+        mut rng: StdRng,
+    ) -> Self {
+        let mut lost = BoundedMap::new(MAX_LOST_PEERS, rng.next_u64());
+        for (id, addresses) in remembered {
+            let in_this_run = false;
+            let peer = Lost {
+                addresses,
+                in_this_run,
+            };
+            lost.push(id, peer);
+        }
+        let deadline = now.elapsed + config.probe_timeout * FIRST_JOIN_TIMEOUTS;
+        Self {
+            timeout: config.probe_timeout,
+            state: State::LookingUp { deadline },
+            turn: rng.random(),
+            lost,
+            lost_attempts: 0,
+            seed_owners: BoundedMap::new(MAX_SEED_ADDRESSES, rng.next_u64()),
+            rng,
+        }
+    }
+
+    pub fn has_joined(&self) -> bool {
+        matches!(self.state, State::Joined { .. })
+    }
+
+    /// The last of the seeds' names has been looked up.
+    pub fn lookups_done(&mut self) {
+        if let State::LookingUp { deadline } = self.state {
+            self.state = State::Syncing { deadline };
+        }
+    }
+
+    /// No link or dial to a seed is left.
+    pub fn attempts_ended(&mut self, out: &mut Outbox) {
+        if matches!(self.state, State::Syncing { .. }) {
+            self.end_first_join(out);
+        }
+    }
+
+    /// Lets callers in from now on.
+    pub fn end_first_join(&mut self, out: &mut Outbox) {
+        if !self.has_joined() {
+            self.start_attempts(out.elapsed());
+            out.emit(Event::FirstJoinEnded);
+        }
+    }
+
+    /// This node has new addresses, so what was out of reach may no longer be.
+    pub fn network_changed(&mut self, now: Duration) {
+        if self.has_joined() {
+            self.start_attempts(now);
+        }
+    }
+
+    fn start_attempts(&mut self, now: Duration) {
+        let pause = self.timeout / FIRST_PAUSES_PER_TIMEOUT;
+        let next = now + pause;
+        self.state = State::Joined { next, pause };
+    }
+
+    pub fn next_deadline(&self) -> Duration {
+        match self.state {
+            State::LookingUp { deadline } | State::Syncing { deadline } => deadline,
+            State::Joined { next, .. } => next,
+        }
+    }
+
+    /// Call this when [`next_deadline`](Self::next_deadline) has come.
+    pub fn advance(&mut self, situation: Situation, out: &mut Outbox) {
+        match &mut self.state {
+            // A seed that is sending its pages has a deadline of its own.
+            State::LookingUp { deadline } | State::Syncing { deadline } if situation.syncing => {
+                *deadline = out.elapsed() + self.timeout;
+            }
+            State::LookingUp { .. } | State::Syncing { .. } => self.end_first_join(out),
+            State::Joined { next, pause } => {
+                *pause = (*pause * 2).min(self.timeout * RETRY_TIMEOUTS);
+                *next = out.elapsed() + *pause;
+                self.attempt(situation, out);
+            }
+        }
+    }
+
+    fn attempt(&mut self, situation: Situation, out: &mut Outbox) {
+        self.turn += 1.0 / situation.population as f64;
+        let has_turn = self.turn >= 1.0;
+        self.turn = self.turn.fract();
+        if has_turn || situation.alone {
+            out.effect(Effect::ResolveSeeds);
+        }
+        // A node that has lost much of a sample gets the old one back sooner than a new one.
+        let attempts = match situation.alone || situation.depleted {
+            true => URGENT_ATTEMPTS,
+            false => usize::from(has_turn),
+        };
+        for _ in 0..attempts.min(2 * self.lost.len()) {
+            self.try_lost_peer(out);
+        }
+    }
+
+    /// Takes the latest losses in turn, and between them any at random.
+    fn try_lost_peer(&mut self, out: &mut Outbox) {
+        let count = self.lost.len();
+        self.lost_attempts += 1;
+        let position = if count <= LATEST_LOSSES {
+            self.lost_attempts % count
+        } else if self.lost_attempts.is_multiple_of(2) {
+            count - 1 - self.lost_attempts / 2 % LATEST_LOSSES
+        } else {
+            self.rng.random_range(0..count)
+        };
+        if let Some((&id, lost)) = self.lost.get_index(position) {
+            out.emit(Event::DialLost(id, lost.addresses.clone()));
+        }
+    }
+
+    pub fn lose(&mut self, record: &Record) {
+        let lost = Lost {
+            addresses: record.addresses().to_vec(),
+            in_this_run: true,
+        };
+        self.lost.push(record.id(), lost);
+    }
+
+    /// Stops looking for a peer: it has been reached, or is gone for good.
+    pub fn forget(&mut self, id: &NodeId) {
+        if !self.lost.is_empty() {
+            self.lost.remove(id);
+        }
+    }
+
+    /// Oldest first.
+    pub fn lost(&self) -> impl Iterator<Item = (NodeId, Vec<SocketAddr>)> {
+        let lost = self.lost.iter();
+        lost.map(|(&id, lost)| (id, lost.addresses.clone()))
+    }
+
+    pub fn lost_in_this_run(&self) -> usize {
+        self.lost.values().filter(|lost| lost.in_this_run).count()
+    }
+
+    pub fn note_seed(&mut self, address: SocketAddr, owner: NodeId, now: Duration) {
+        let until = now + self.timeout * SEED_OWNER_TIMEOUTS;
+        self.seed_owners.push(address, (owner, until));
+    }
+
+    /// Who has answered at a seed's address lately.
+    pub fn seed_owner(&self, address: SocketAddr, now: Duration) -> Option<NodeId> {
+        let &(owner, until) = self.seed_owners.get(&address)?;
+        (now < until).then_some(owner)
+    }
+
+    pub fn entries(&self) -> usize {
+        self.lost.len() + self.seed_owners.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    const PAIR: Situation = Situation {
+        syncing: false,
+        alone: false,
+        depleted: false,
+        population: 2,
+    };
+
+    fn bootstrap() -> Bootstrap {
+        Bootstrap::new(at(0.0), &Config::default(), Vec::new(), rng())
+    }
+
+    fn run(bootstrap: &mut Bootstrap, situation: Situation, seconds: f64, out: &mut Outbox) {
+        while bootstrap.next_deadline() <= at(seconds).elapsed {
+            out.now.elapsed = bootstrap.next_deadline();
+            bootstrap.advance(situation, out);
+        }
+    }
+
+    #[test]
+    fn failed_dials_end_the_first_join_only_once_every_name_is_looked_up() {
+        let (mut bootstrap, out) = (bootstrap(), &mut outbox());
+        bootstrap.attempts_ended(out);
+        assert!(!bootstrap.has_joined());
+        bootstrap.lookups_done();
+        bootstrap.attempts_ended(out);
+        assert_eq!(out.events(), [Event::FirstJoinEnded]);
+    }
+
+    #[test]
+    fn the_first_join_waits_for_a_seed_that_is_sending_but_not_for_a_silent_one() {
+        for syncing in [false, true] {
+            let mut bootstrap = bootstrap();
+            let situation = Situation { syncing, ..PAIR };
+            run(&mut bootstrap, situation, 10.0, &mut outbox());
+            assert_eq!(bootstrap.has_joined(), !syncing);
+        }
+    }
+
+    #[test]
+    fn a_small_cluster_tries_each_lost_peer_every_half_minute_for_ever() {
+        let (mut bootstrap, out) = (bootstrap(), &mut outbox());
+        (1..=3).for_each(|member| bootstrap.lose(&record(member, 1)));
+        for period in 1..100 {
+            run(&mut bootstrap, PAIR, f64::from(period) * 30.0, out);
+            let events = out.events();
+            let tried =
+                |member| events.contains(&Event::DialLost(id(member), vec![address(member)]));
+            assert!((1..=3).all(tried), "{period}");
+        }
+    }
+
+    #[test]
+    fn a_node_of_a_large_cluster_seldom_asks_for_its_seeds() {
+        let (mut bootstrap, out) = (bootstrap(), &mut outbox());
+        let population = 100;
+        run(&mut bootstrap, Situation { population, ..PAIR }, 4e3, out);
+        assert!((9..=11).contains(&out.effects().len()));
+    }
+
+    #[test]
+    fn who_owns_a_seeds_address_is_forgotten() {
+        let mut bootstrap = bootstrap();
+        bootstrap.note_seed(address(1), id(1), Duration::ZERO);
+        let owner = |seconds| bootstrap.seed_owner(address(1), at(seconds).elapsed);
+        assert_eq!([owner(10.0), owner(25.0)], [Some(id(1)), None]);
+    }
+}

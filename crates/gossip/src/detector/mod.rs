@@ -1,0 +1,389 @@
+//! The failure detector, after SWIM (Das, Gupta and Motivala, 2002), except that nobody's word is
+//! taken: only this node's own probe takes a peer out of its draws, or puts it back.
+//!
+//! A failed probe makes the peer a suspect at once and tells the others, who then probe for
+//! themselves. That costs handshakes, which in an overloaded cluster would make more probes fail,
+//! so retries that go unanswered are rationed.
+
+mod load;
+mod probe;
+mod reports;
+#[cfg(test)]
+mod tests;
+mod timeouts;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use peerlot_identity::NodeId;
+use peerlot_rate::{Rate, TokenBucket};
+use rand::Rng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+
+use crate::bounded::BoundedMap;
+use crate::event::{Event, LinkInfo, Outbox, Purpose};
+use crate::limits::{MAX_TRACKED_PEERS, SWEEP_ROUNDS};
+use crate::{Config, LinkId, Message, Refusal, Report};
+use load::Load;
+use probe::{Probe, Stage};
+use reports::{Accusation, Reception, Reports};
+use timeouts::Timeouts;
+
+/// Probes under way at once, which bounds the handshakes that a mass failure causes.
+const MAX_PROBES: usize = 64;
+/// Those that could as well wait leave room for urgent ones.
+const MAX_SPARE_PROBES: usize = MAX_PROBES / 2;
+/// Those that others ask for leave room for the node's own.
+const MAX_REPORTED_PROBES: usize = MAX_PROBES * 3 / 4;
+/// Random peers probed after a failure. Where most are gone, as in a partition, this snowballs.
+pub(crate) const PROBES_AFTER_FAILURE: usize = 2;
+/// Pings in one timeout, if none is answered.
+const PINGS_PER_TIMEOUT: u32 = 12;
+/// Timeouts for which a suspect is retried before it is down.
+const SUSPECT_TIMEOUTS: u32 = 15;
+/// Unanswered dials to suspects and to peers that are down: one a timeout, after this many.
+const RETRY_BURST: u32 = 32;
+/// No peer that is down is dialled while probes have this many links.
+const MAX_RECHECK_LINKS: usize = 32;
+/// Timeouts between restarts of a peer's probe by its signing, and how many at once. A member that
+/// signed without pause would otherwise never fail one, and could aim dials at any address.
+const RESTARTS: (u32, u32) = (10, 2);
+/// Times that a ping waits for a processor: to be sent, read, answered, and to have its answer read.
+const WAITS_PER_ANSWER: u32 = 4;
+/// Rounds between the optional dials of a node that is overloaded, or in a mass join.
+const BUSY_ROUNDS: u64 = 8;
+
+/// How long a probe may take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// One timeout: there is an open link to ping on, or someone else found the peer silent.
+    Urgent,
+    /// Long enough for a handshake.
+    Routine,
+}
+
+pub(crate) struct Detector {
+    timeout: Duration,
+    max_rechecks: usize,
+    rng: StdRng,
+    probes: BTreeMap<NodeId, Probe>,
+    /// Peers that are down, and wait to be dialled.
+    rechecks: VecDeque<NodeId>,
+    retries: TokenBucket,
+    restarts: BoundedMap<NodeId, TokenBucket>,
+    reports: Reports,
+    /// Whether a report was turned away this round.
+    missed_reports: bool,
+    timeouts: Timeouts,
+    load: Load,
+}
+
+/// Probes.
+impl Detector {
+    pub fn new(config: &Config, mut rng: StdRng) -> Self {
+        Self {
+            timeout: config.probe_timeout,
+            max_rechecks: config.sampler.memory,
+            probes: BTreeMap::new(),
+            rechecks: VecDeque::new(),
+            retries: TokenBucket::default(),
+            restarts: BoundedMap::new(MAX_TRACKED_PEERS, rng.next_u64()),
+            reports: Reports::new(config, rng.next_u64()),
+            missed_reports: false,
+            timeouts: Timeouts::new(config.probe_timeout),
+            load: Load::default(),
+            rng,
+        }
+    }
+
+    /// Probes a peer, unless that is under way. A link dialled for it will have this `purpose`.
+    pub fn probe(&mut self, peer: NodeId, urgency: Urgency, purpose: Purpose, out: &mut Outbox) {
+        if self.probes.len() < MAX_PROBES && !self.probes.contains_key(&peer) {
+            let timeout = match urgency {
+                Urgency::Urgent => self.timeouts.ping(),
+                Urgency::Routine => self.timeouts.handshake(),
+            };
+            let probe = Probe::new(out.elapsed(), timeout, purpose);
+            self.probes.insert(peer, probe);
+            out.emit(Event::ProbeDue(peer));
+        }
+    }
+
+    /// The same, for a probe that could as well wait.
+    pub fn probe_if_spare(&mut self, peer: NodeId, out: &mut Outbox) {
+        if self.has_room(MAX_SPARE_PROBES) {
+            self.probe(peer, Urgency::Routine, Purpose::Probe, out);
+        }
+    }
+
+    fn has_room(&self, limit: usize) -> bool {
+        self.probes.len() < self.load.affordable(limit)
+    }
+
+    /// Pings over the link to a probed peer, or has its next address dialled.
+    pub fn step(&mut self, peer: NodeId, link: Option<LinkId>, out: &mut Outbox) {
+        let Some(probe) = self.probes.get_mut(&peer) else {
+            return;
+        };
+        let (now, timeout) = (out.elapsed(), self.timeouts.ping());
+        let span = match self.load.is_overloaded() {
+            true => timeout,
+            false => self.timeout,
+        };
+        let mut wait = span / PINGS_PER_TIMEOUT;
+        // The first ping gets a round trip to itself, so a slow path does not double the traffic.
+        if probe.began == now {
+            wait = (self.timeouts.round_trip() * 2).clamp(wait, timeout / 3);
+        }
+        probe.next_step = now + wait;
+        if let Some(attempt) = probe.next_dial(link.is_some(), now, timeout) {
+            out.emit(Event::ProbeDial {
+                peer,
+                attempt,
+                purpose: probe.purpose,
+            });
+        }
+        if let Some(link) = link {
+            out.send(link, Message::Ping);
+        }
+    }
+
+    pub fn answered(&mut self, peer: NodeId, out: &mut Outbox) {
+        let Some(probe) = self.probes.remove(&peer) else {
+            return;
+        };
+        out.counters.probes_answered += 1;
+        let taken = out.elapsed() - probe.began;
+        match probe.stage {
+            Stage::Pinging => self.timeouts.note_answer(taken),
+            // A handshake is more work than a ping.
+            Stage::Dialling { dials: 1, .. } => self.timeouts.note_answer(taken / 2),
+            Stage::Dialling { .. } => out.emit(Event::CancelDials(peer)),
+        }
+    }
+
+    pub fn cancel(&mut self, peer: &NodeId) {
+        self.probes.remove(peer);
+    }
+
+    /// Starts over with a peer that has signed a new record, if it is a suspect or being probed.
+    pub fn signed_again(&mut self, peer: NodeId, suspect: bool, out: &mut Outbox) {
+        if !suspect && !self.probes.contains_key(&peer) {
+            return;
+        }
+        let rate = Rate::new(self.timeout * RESTARTS.0, RESTARTS.1);
+        let restarts = self.restarts.entry(peer, TokenBucket::default);
+        if restarts.spend(rate, out.elapsed(), 1) {
+            self.cancel(&peer);
+            out.emit(Event::CancelDials(peer));
+            self.probe(peer, Urgency::Urgent, Purpose::Probe, out);
+        }
+    }
+
+    /// A link broke, as when its peer restarts. A probe that relied on it gets time to dial.
+    pub fn link_broke(&mut self, peer: NodeId, out: &mut Outbox) {
+        if let Some(probe) = self.probes.get_mut(&peer)
+            && probe.stage == Stage::Pinging
+        {
+            probe.deadline = probe.deadline.max(out.elapsed() + self.timeouts.ping());
+            out.emit(Event::ProbeDue(peer));
+        }
+    }
+
+    /// Runs what has come due.
+    pub fn advance(&mut self, out: &mut Outbox) {
+        let now = out.elapsed();
+        self.probes.retain(|&peer, probe| {
+            if probe.deadline > now {
+                if probe.next_step <= now {
+                    out.emit(Event::ProbeDue(peer));
+                }
+                return true;
+            }
+            out.counters.probes_failed += 1;
+            if let Some(accusation) = probe.accusation {
+                self.reports.confirm(accusation);
+            }
+            let reported = probe.accusation.is_some();
+            out.emit(Event::ProbeFailed { peer, reported });
+            false
+        });
+        self.check_reports(out);
+    }
+
+    pub fn next_deadline(&self) -> Option<Duration> {
+        self.probes.values().map(Probe::due).min()
+    }
+
+    pub fn entries(&self) -> usize {
+        self.probes.len() + self.rechecks.len() + self.restarts.len() + self.reports.entries()
+    }
+}
+
+/// Reports.
+impl Detector {
+    /// Takes a report about a served peer, which last answered this node at `answered_at`.
+    pub fn report(
+        &mut self,
+        report: Report,
+        from: &LinkInfo,
+        answered_at: Option<Duration>,
+        out: &mut Outbox,
+    ) {
+        if answered_at.is_some_and(|then| out.elapsed() < then + self.timeout / 2) {
+            return;
+        }
+        let accusation = Accusation {
+            subject: report.subject,
+            sender: from.peer,
+            witnessed: report.witnessed,
+        };
+        match self.reports.receive(accusation, out.elapsed()) {
+            Reception::Queued => {
+                let witnessed = false;
+                let hearsay = Report {
+                    witnessed,
+                    ..report
+                };
+                out.emit(Event::SpreadReport(hearsay, Some(from.id)));
+                self.check_reports(out);
+            }
+            Reception::Repeated => {}
+            Reception::OverLimit => {
+                out.refuse(Refusal::ReportRate);
+                self.missed_reports = true;
+            }
+        }
+    }
+
+    /// Probes the accused, or hurries the probes under way.
+    fn check_reports(&mut self, out: &mut Outbox) {
+        while self.has_room(MAX_REPORTED_PROBES)
+            && let Some(accusation) = self.reports.next()
+        {
+            self.probe(accusation.subject, Urgency::Urgent, Purpose::Probe, out);
+            if let Some(probe) = self.probes.get_mut(&accusation.subject) {
+                probe.deadline = probe.deadline.min(out.elapsed() + self.timeouts.ping());
+                probe.accusation = Some(accusation);
+            }
+        }
+    }
+
+    /// Whether a report was turned away since the last call. A true one may have been among them.
+    pub fn take_missed_reports(&mut self) -> bool {
+        std::mem::take(&mut self.missed_reports)
+    }
+}
+
+/// Retries of peers that have failed a probe.
+impl Detector {
+    fn retry_rate(&self) -> Rate {
+        Rate::new(self.timeout, RETRY_BURST)
+    }
+
+    fn may_retry(&mut self, now: Duration) -> bool {
+        self.retries.spend(self.retry_rate(), now, 1)
+    }
+
+    /// Tries the suspects again, and gives up on those that have been silent too long.
+    pub fn retry_suspects(&mut self, mut suspects: Vec<(NodeId, Duration)>, out: &mut Outbox) {
+        // In random order, so that those who stay silent cannot keep the others waiting.
+        suspects.shuffle(&mut self.rng);
+        for (peer, since) in suspects {
+            if self.probes.contains_key(&peer) {
+                continue;
+            }
+            if out.elapsed() >= since + self.timeout * SUSPECT_TIMEOUTS {
+                out.emit(Event::GiveUp(peer));
+            } else if self.has_room(MAX_SPARE_PROBES) && self.may_retry(out.elapsed()) {
+                self.probe(peer, Urgency::Routine, Purpose::Probe, out);
+            }
+        }
+    }
+
+    /// Has a peer that is down dialled, when there is room.
+    pub fn recheck(&mut self, peer: NodeId) {
+        if self.rechecks.len() < self.max_rechecks && !self.rechecks.contains(&peer) {
+            self.rechecks.push_back(peer);
+        }
+    }
+
+    pub fn has_rechecks(&self) -> bool {
+        !self.rechecks.is_empty()
+    }
+
+    /// Starts the rechecks that fit beside the `probe_links` that there are.
+    pub fn start_rechecks(&mut self, probe_links: usize, out: &mut Outbox) {
+        for _ in probe_links..MAX_RECHECK_LINKS {
+            if !self.has_rechecks() || !self.may_retry(out.elapsed()) {
+                return;
+            }
+            if let Some(peer) = self.rechecks.pop_front() {
+                out.emit(Event::DialDown(peer));
+            }
+        }
+    }
+
+    /// A retry was answered. That earns two more, so that a partition heals at full speed.
+    pub fn recovered(&mut self, was_suspect: bool) {
+        (0..2).for_each(|_| self.retries.refund(self.retry_rate()));
+        if was_suspect {
+            // The timeout may have been too short.
+            self.timeouts.note_slowness(self.timeout / 2);
+        }
+    }
+}
+
+/// Timeouts and overload.
+impl Detector {
+    /// The deadline for a dial or a request that begins now.
+    pub fn handshake_deadline(&self, now: Duration) -> Duration {
+        now + self.timeouts.handshake()
+    }
+
+    /// If this node was not running, the answers may be waiting unread. Every probe gets more time,
+    /// until the deadline that is returned.
+    pub fn excuse_own_stall(&mut self, lateness: Duration, now: Duration) -> Option<Duration> {
+        self.timeouts.note_slowness(lateness);
+        if !self.timeouts.is_slow(lateness) {
+            return None;
+        }
+        let fresh = now + self.timeouts.ping();
+        for probe in self.probes.values_mut() {
+            probe.deadline = fresh.max(probe.deadline);
+        }
+        Some(fresh)
+    }
+
+    /// A node that waits for the processor must expect as much of its peers, which may share it.
+    pub fn begin_round(&mut self, lateness: Duration, out: &Outbox) {
+        self.load.begin_round();
+        self.expect_answers_in(lateness * WAITS_PER_ANSWER);
+        if out.counters.rounds.is_multiple_of(SWEEP_ROUNDS) {
+            let now = out.elapsed();
+            self.reports.sweep(now);
+            self.restarts.retain(|_, tokens| !tokens.is_full(now));
+        }
+    }
+
+    pub fn expect_answers_in(&mut self, time: Duration) {
+        if self.timeouts.is_slow(time) {
+            self.load.note_overload();
+            self.timeouts.note_slowness(time);
+        }
+    }
+
+    pub fn note_admission(&mut self) {
+        self.load.note_admission();
+    }
+
+    pub fn is_mass_join(&self) -> bool {
+        self.load.is_mass_join()
+    }
+
+    /// Whether this round can afford dials that could as well wait.
+    pub fn has_spare_time(&self, round: u64) -> bool {
+        !(self.load.is_overloaded() || self.is_mass_join()) || round.is_multiple_of(BUSY_ROUNDS)
+    }
+}

@@ -1,0 +1,74 @@
+//! What this node has asked for on each link, so that it takes nothing else for an answer.
+
+use std::time::Duration;
+
+use crate::LinkId;
+
+/// A link whose catch-ups bring nothing waits up to 2 to the power of this many half rounds.
+const MAX_CATCH_UP_BACKOFF: u32 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Request {
+    /// For the digest of a partner, which stands for random records if it equals this node's.
+    Digest,
+    /// For this many random records.
+    Pull(usize),
+    /// For at most this many of the records that this node lacks.
+    CatchUp(usize),
+}
+
+struct Entry {
+    link: LinkId,
+    open: Option<Request>,
+    next_catch_up: Duration,
+    /// Catch-ups in a row that brought nothing.
+    fruitless: u32,
+}
+
+/// A node asks on a handful of links, so scanning beats hashing.
+#[derive(Default)]
+pub(super) struct Requests(Vec<Entry>);
+
+impl Requests {
+    fn find(&mut self, link: LinkId) -> Option<&mut Entry> {
+        self.0.iter_mut().find(|entry| entry.link == link)
+    }
+
+    /// Notes a request, unless the link already owes records.
+    pub fn open(&mut self, link: LinkId, request: Request) -> bool {
+        match self.find(link) {
+            Some(entry) if entry.open.is_some_and(|open| open != Request::Digest) => return false,
+            Some(entry) => entry.open = Some(request),
+            None => self.0.push(Entry {
+                link,
+                open: Some(request),
+                next_catch_up: Duration::ZERO,
+                fruitless: 0,
+            }),
+        }
+        true
+    }
+
+    /// Takes the open request, if it is of the kind that an answer `fits`.
+    pub fn take(&mut self, link: LinkId, fits: impl Fn(Request) -> bool) -> Option<Request> {
+        self.find(link)?.open.take_if(|&mut open| fits(open))
+    }
+
+    pub fn may_catch_up(&mut self, link: LinkId, now: Duration) -> bool {
+        self.find(link).is_none_or(|it| now >= it.next_catch_up)
+    }
+
+    pub fn caught_up(&mut self, link: LinkId, learned: bool, now: Duration, interval: Duration) {
+        if let Some(entry) = self.find(link) {
+            entry.fruitless = match learned {
+                true => 0,
+                false => (entry.fruitless + 1).min(MAX_CATCH_UP_BACKOFF),
+            };
+            entry.next_catch_up = now + interval * (1 << entry.fruitless) / 2;
+        }
+    }
+
+    pub fn forget(&mut self, link: LinkId) {
+        self.0.retain(|entry| entry.link != link);
+    }
+}

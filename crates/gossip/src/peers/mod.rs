@@ -1,0 +1,174 @@
+//! The peer table: who is alive, suspect, down or gone. It is the only source of [`Change`].
+//!
+//! The sampler decides which ids are held, and this table keeps their records and states. Alive and
+//! suspect peers are held. The others are tombstones, so that a replay does not bring them back.
+
+mod addresses;
+mod admission;
+mod liveness;
+mod lookup;
+mod peer;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use peerlot_identity::{NodeId, Record};
+use peerlot_sampler::NodeSampler;
+use rand::Rng;
+use rand::rngs::StdRng;
+
+use crate::bounded::{BoundedMap, Map, map};
+use crate::event::{CloseReason, Coverage, Event, Outbox};
+use crate::limits::{MAX_TOMBSTONES, SWEEP_ROUNDS};
+use crate::scope::Scopes;
+use crate::{Change, ChangeKind, Config, Effect};
+use addresses::AddressChecks;
+pub(crate) use admission::{Arrival, Outcome};
+use peer::Peer;
+
+/// Probe timeouts between rechecks of a peer that is down, while others vouch for it.
+const RECHECK_TIMEOUTS: u32 = 10;
+/// Rechecks that new records can bring forward at once. A member that signed without pause could
+/// otherwise aim a stream of dials at any address.
+const EARLY_RECHECKS: u32 = 2;
+/// A partner is the longest unheard of this many, which finds the dead in half the time.
+const PARTNER_CANDIDATES: usize = 4;
+/// Draws in search of a peer that has not been asked yet: twice as many as ever are.
+const MAX_WITNESS_DRAWS: usize = 64;
+
+pub(crate) struct PeerTable {
+    config: Config,
+    rng: StdRng,
+    /// This node's own record, and the scopes of its addresses.
+    own: Arc<Record>,
+    scopes: Scopes,
+    sampler: NodeSampler<NodeId, ()>,
+    coverage: Coverage,
+    held: Map<NodeId, Peer>,
+    suspects: usize,
+    tombstones: BoundedMap<NodeId, Peer>,
+    /// Tombstones that someone has vouched for since their last recheck.
+    vouched_for: Map<NodeId, ()>,
+    addresses: AddressChecks,
+    /// No held record expires before this.
+    earliest_expiry: u64,
+    /// Both are worked out when first needed after a change.
+    digest: Option<u64>,
+    successor: Option<Option<NodeId>>,
+}
+
+impl PeerTable {
+    pub fn new(config: &Config, own: Arc<Record>, mut rng: StdRng) -> Self {
+        let tombstones = MAX_TOMBSTONES.max(config.sampler.memory);
+        Self {
+            config: config.clone(),
+            scopes: Scopes::of(own.addresses()),
+            own,
+            sampler: NodeSampler::new(config.sampler.clone(), &mut rng),
+            coverage: Coverage::Whole,
+            held: map(rng.next_u64()),
+            suspects: 0,
+            tombstones: BoundedMap::new(tombstones, rng.next_u64()),
+            vouched_for: map(rng.next_u64()),
+            addresses: AddressChecks::new(config.interval, rng.next_u64()),
+            earliest_expiry: u64::MAX,
+            digest: None,
+            successor: None,
+            rng,
+        }
+    }
+
+    /// Follows the node's own record, whose addresses decide which others it may dial.
+    pub fn set_own(&mut self, own: Arc<Record>, out: &mut Outbox) {
+        let earlier = std::mem::replace(&mut self.scopes, Scopes::of(own.addresses()));
+        (self.own, self.digest) = (own, None);
+        if self.scopes == earlier {
+            return;
+        }
+        for id in Vec::from_iter(self.addresses.tracked()) {
+            let record = &self.held[&id].record;
+            self.addresses.rescope(record, self.scopes, out.elapsed());
+            self.served_addresses_changed(id, out);
+        }
+    }
+
+    pub fn round(&mut self, out: &mut Outbox) {
+        // A node that is cut off must not conclude from the silence that the cluster is small.
+        if self.live_count() > 0 {
+            self.sampler.tick();
+            self.follow_coverage(out);
+        }
+        let unix = out.now.unix;
+        if out.counters.rounds.is_multiple_of(SWEEP_ROUNDS) {
+            let is_in_force = |_: &NodeId, peer: &mut Peer| peer.record.expires() >= unix;
+            self.tombstones.retain(is_in_force);
+        }
+        if unix >= self.earliest_expiry {
+            self.expire(|record| record.expires() <= unix, out);
+            let ends = self.held.values().map(|peer| peer.record.expires());
+            self.earliest_expiry = ends.fold(u64::MAX, u64::min);
+        }
+        self.release_due_rechecks(out);
+    }
+
+    /// Drops the held peers whose records are no longer valid.
+    pub fn expire(&mut self, is_invalid: impl Fn(&Record) -> bool, out: &mut Outbox) {
+        let records = self.held.values().map(|peer| &peer.record);
+        for record in Vec::from_iter(records.filter(|record| is_invalid(record)).cloned()) {
+            self.remove(record.id(), ChangeKind::Expired, CloseReason::Done, out);
+            // The fault may be this node's clock, or a renewal that is late.
+            out.emit(Event::Lost(record));
+        }
+    }
+
+    pub fn revoke(&mut self, id: NodeId, out: &mut Outbox) {
+        self.remove(id, ChangeKind::Revoked, CloseReason::Revoked, out);
+        self.tombstones.remove(&id);
+        out.emit(Event::Gone(id));
+    }
+
+    /// Stops giving free slots to whoever comes first.
+    pub fn presume_large_cluster(&mut self, out: &mut Outbox) {
+        self.sampler.presume_more_ids_than_fit();
+        self.follow_coverage(out);
+    }
+
+    /// The one place that decides between whole and sampled.
+    fn follow_coverage(&mut self, out: &mut Outbox) {
+        let coverage = if self.sampler.holds_everyone() {
+            Coverage::Whole
+        } else {
+            Coverage::Sampled
+        };
+        if std::mem::replace(&mut self.coverage, coverage) != coverage {
+            out.emit(Event::CoverageChanged(coverage));
+        }
+    }
+
+    /// Takes a peer out of the memory, if it is there, and has its links closed.
+    fn remove(&mut self, id: NodeId, kind: ChangeKind, reason: CloseReason, out: &mut Outbox) {
+        self.sampler.remove(&id);
+        self.release(id, kind, out);
+        out.emit(Event::Disconnect(id, reason));
+    }
+
+    fn release(&mut self, id: NodeId, kind: ChangeKind, out: &mut Outbox) {
+        if let Some(peer) = self.held.swap_remove(&id) {
+            self.suspects -= usize::from(!peer.is_alive());
+            self.addresses.forget(id);
+            out.emit(Event::Released(id));
+            self.changed(kind, peer.record, out);
+        }
+    }
+
+    fn changed(&mut self, kind: ChangeKind, record: Arc<Record>, out: &mut Outbox) {
+        (self.digest, self.successor) = (None, None);
+        let hidden = self.addresses.hidden(&record).collect();
+        out.effect(Effect::Changed(Change {
+            kind,
+            record,
+            hidden,
+        }));
+    }
+}
