@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use peerlot_gossip::{Change, Counters};
+use peerlot_gossip::{Change, Counters, Verdict};
 use peerlot_identity::{NodeId, Record, Tags};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
@@ -60,6 +60,12 @@ pub struct Status {
     pub memory: usize,
     /// Peers kept out of draws because they missed a probe.
     pub withheld: usize,
+    /// Peers that failed or expired during this run, and are still being retried.
+    pub lost: usize,
+    /// The peers that say that they cannot dial this node, if most do.
+    pub unreachable: Option<Majority>,
+    /// Seconds by which this clock is ahead of most peers', if that is 5 minutes or more either way.
+    pub clock_offset: Option<(i64, Majority)>,
     /// Estimated members, this node included.
     pub population: usize,
     pub links: usize,
@@ -84,6 +90,23 @@ pub struct Status {
     pub counters: Counters,
     pub bytes_sent: u64,
     pub bytes_received: u64,
+}
+
+/// How many peers say the same about this node.
+#[derive(Clone, Copy)]
+pub struct Majority {
+    pub agreeing: usize,
+    pub asked: usize,
+}
+
+impl From<Verdict> for Majority {
+    fn from(
+        Verdict {
+            agreeing, asked, ..
+        }: Verdict,
+    ) -> Self {
+        Self { agreeing, asked }
+    }
 }
 
 /// A request that the gossip loop carries out. An error is a sentence for the caller.

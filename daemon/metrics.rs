@@ -22,7 +22,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use crate::api::{self, Stats};
-use crate::handle::Handle;
+use crate::handle::{Handle, Status};
 
 /// Scrapes in progress. A few Prometheus servers need one each, for a millisecond.
 const MAX_CONNECTIONS: usize = 16;
@@ -59,7 +59,8 @@ pub async fn serve(listener: TcpListener, handle: Handle, stats: Arc<Stats>) {
 fn respond<Body>(request: &Request<Body>, handle: &Handle, stats: &Stats) -> Response<String> {
     let (code, body) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => {
-            let registry = registry(&api::report(handle, stats), stats);
+            let mut registry = registry(&api::report(handle, stats), stats);
+            register_causes(&mut registry, &handle.status.load());
             (StatusCode::OK, render(&registry))
         }
         (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, "Use GET.\n".to_owned()),
@@ -124,6 +125,25 @@ fn register_gauges(registry: &mut Registry, status: &GetStatusResponse) {
     );
     let help = "How far the ids heard lately are from uniform, in bits";
     registry.register("divergence", help, ConstGauge::new(status.divergence_bits));
+}
+
+/// The figures behind some of the problems.
+fn register_causes(registry: &mut Registry, status: &Status) {
+    let mut gauge = |name, value: f64, help| registry.register(name, help, ConstGauge::new(value));
+    gauge(
+        "peers_lost",
+        status.lost as f64,
+        "Peers given up, and still retried",
+    );
+    let offset = status.clock_offset.map_or(0, |(seconds, _)| seconds);
+    let help = "How far the clock is ahead of most peers'; 0 within 5 minutes";
+    gauge("clock_offset_seconds", offset as f64, help);
+    let age = status.published.elapsed().as_secs_f64();
+    gauge(
+        "status_age_seconds",
+        age,
+        "Time since the gossip loop last reported",
+    );
 }
 
 fn register_counters(registry: &mut Registry, status: &GetStatusResponse) {

@@ -5,12 +5,13 @@
 
 use std::cmp::Reverse;
 
+use peerlot_identity::limits::MAX_CLOCK_SKEW;
 use peerlot_identity::{TimeError, Timestamp};
 use peerlot_proto::v1::Health::{self, Failing, Warning};
 use peerlot_proto::v1::Problem;
 
 use crate::cli::output::span;
-use crate::handle::{STALL_LIMIT, Status};
+use crate::handle::{Majority, STALL_LIMIT, Status};
 
 /// How long before an expiry the warning starts: enough to outlast a holiday.
 const EXPIRY_NOTICE: u64 = 30 * 86_400;
@@ -28,9 +29,11 @@ pub fn problems(status: &Status, held: usize, now: u64) -> Vec<Problem> {
     let checks = [
         stalled(status),
         revoked(status),
+        clock(status, now),
         certificate(status, now),
         authority(status, now),
         cloned(status),
+        unreachable(status),
         alone(status, held),
         alarm(status),
         state(status),
@@ -72,6 +75,23 @@ fn revoked(status: &Status) -> Option<Problem> {
     let message = "the authority has revoked this node's key".to_owned();
     let advice = "Enrol the node again under a new key, starting with `peerlot keygen`.";
     problem("revoked", Failing, message, advice)
+}
+
+fn clock(status: &Status, now: u64) -> Option<Problem> {
+    let (offset, Majority { agreeing, asked }) = status.clock_offset?;
+    let direction = if offset > 0 { "ahead of" } else { "behind" };
+    let (distance, now) = (span(offset.unsigned_abs()), Timestamp(now));
+    let message = format!(
+        "its clock says {now}, which is {distance} {direction} {agreeing} of the {asked} peers asked"
+    );
+    if offset.unsigned_abs() >= MAX_CLOCK_SKEW {
+        let advice =
+            "Set the clock, or theirs if this one is right; the node then recovers by itself.";
+        return problem("clock_wrong", Failing, message, advice);
+    }
+    let advice =
+        "Synchronise the clocks, as with NTP. At an hour apart, nodes refuse each other's records.";
+    problem("clock_skewed", Warning, message, advice)
 }
 
 fn certificate(status: &Status, now: u64) -> Option<Problem> {
@@ -121,14 +141,28 @@ fn authority(status: &Status, now: u64) -> Option<Problem> {
     }
 }
 
+fn own_addresses(status: &Status) -> String {
+    let addresses = status.record.addresses().iter();
+    Vec::from_iter(addresses.map(ToString::to_string)).join(", ")
+}
+
 fn cloned(status: &Status) -> Option<Problem> {
     let there = status.clone_at?;
-    let addresses = status.record.addresses().iter();
-    let here: Vec<_> = addresses.map(ToString::to_string).collect();
-    let here = here.join(", ");
+    let here = own_addresses(status);
     let message = format!("this node's key is in use twice: here at {here}, and at {there}");
     let advice = "Stop one of the two, and enrol it under a key of its own.";
     problem("cloned", Failing, message, advice)
+}
+
+fn unreachable(status: &Status) -> Option<Problem> {
+    let Majority { agreeing, asked } = status.unreachable?;
+    let here = own_addresses(status);
+    let message = format!(
+        "{agreeing} of the {asked} peers asked cannot dial this node at {here}, so they do not serve it"
+    );
+    let advice =
+        "Open or forward that UDP port, or correct `advertise` and reload. The peers keep trying.";
+    problem("unreachable", Failing, message, advice)
 }
 
 fn alone(status: &Status, held: usize) -> Option<Problem> {
@@ -149,9 +183,9 @@ fn alone(status: &Status, held: usize) -> Option<Problem> {
                       them. The node keeps trying.";
         return problem("seeds_failing", Failing, message, advice);
     }
-    if status.withheld > 0 {
+    if status.withheld + status.lost > 0 {
         let message = "no peers: all that it knew have stopped answering".to_owned();
-        let advice = "Check this host's network and firewall. The node keeps trying.";
+        let advice = "Check this host's network and firewall, and that the others run. The node keeps trying.";
         return problem("cut_off", Failing, message, advice);
     }
     let (message, advice) = match status.seeds {
@@ -285,6 +319,58 @@ mod tests {
         status.published -= STALL_LIMIT;
         let problem = only(&status, 3, NOW);
         assert_eq!((&*problem.code, problem.severity()), ("stalled", Failing));
+    }
+
+    #[test]
+    fn a_node_that_has_given_up_every_peer_still_fails() {
+        let status = Status {
+            lost: 2,
+            ..status()
+        };
+        let problem = only(&status, 0, NOW);
+        assert_eq!((&*problem.code, problem.severity()), ("cut_off", Failing));
+        assert_eq!(problems(&status, 1, NOW), []);
+    }
+
+    const MOST: Majority = Majority {
+        agreeing: 4,
+        asked: 5,
+    };
+
+    #[test]
+    fn a_node_that_its_peers_cannot_dial_fails_and_names_its_address() {
+        let status = Status {
+            unreachable: Some(MOST),
+            ..status()
+        };
+        let problem = only(&status, 3, NOW);
+        assert_eq!(
+            (&*problem.code, problem.severity()),
+            ("unreachable", Failing)
+        );
+        assert!(
+            problem
+                .message
+                .starts_with("4 of the 5 peers asked cannot dial this node at 127.0.0.1:1000")
+        );
+    }
+
+    #[test]
+    fn a_clock_warns_when_minutes_off_and_fails_from_an_hour_on() {
+        for (offset, code, severity, words) in [
+            (300, "clock_skewed", Warning, "5m 0s ahead of 4 of the 5"),
+            (-3599, "clock_skewed", Warning, "59m 59s behind"),
+            (3600, "clock_wrong", Failing, "1h 0m ahead"),
+            (i64::MIN, "clock_wrong", Failing, "behind"),
+        ] {
+            let status = Status {
+                clock_offset: Some((offset, MOST)),
+                ..status()
+            };
+            let problem = only(&status, 3, NOW);
+            assert_eq!((&*problem.code, problem.severity()), (code, severity));
+            assert!(problem.message.contains(words), "{}", problem.message);
+        }
     }
 
     #[test]

@@ -13,10 +13,10 @@ use super::attempts::Attempts;
 use super::effects::Event;
 use crate::settings::{Settings, advertise};
 
-/// While all peers answer, the addresses in use still work, and a new one can wait.
-const CHECK_PERIOD: Duration = Duration::from_secs(30);
-/// While they do not, the host may be waiting for an address, or have changed it.
-/// This is under a second, so that each default round has a check.
+/// While the addresses in use work, a new one can wait.
+const CHECK_PERIOD: Duration = Duration::from_secs(20);
+/// A node that has no peers, or cannot be dialled, may be waiting for an address or have changed
+/// it. This is under a second, so that each default round has a check.
 const URGENT_CHECK_PERIOD: Duration = Duration::from_millis(900);
 
 pub struct Addresses {
@@ -66,7 +66,7 @@ impl Daemon {
     }
 
     fn may_have_moved(&self) -> bool {
-        self.node.peers().next().is_none() || self.node.withheld_count() > 0
+        self.node.peers().next().is_none() || self.node.unreachable().is_some()
     }
 
     pub(super) fn addresses_listed(

@@ -95,8 +95,10 @@ impl Daemon {
             Event::AddressesListed(began, listed) => self.addresses_listed(now, began, listed),
             Event::Reread(began, reread) => self.finish_reload(began, reread),
             Event::Storage(outcome) => {
+                if !matches!(outcome, Outcome::Intact) {
+                    self.publisher.invalidate_status();
+                }
                 self.storage.finished(now.elapsed, outcome);
-                self.publisher.invalidate_status();
             }
         }
         self.carry_out_effects();

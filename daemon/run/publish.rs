@@ -161,7 +161,7 @@ impl Daemon {
         let status = self.status(now);
         let problems = api::problems(&status, held, now.unix);
         let summary = format!("Serving {held} of about {} peers", status.population - 1);
-        self.systemd.show(&match problems.first() {
+        self.systemd.show(match problems.first() {
             Some(worst) => format!("{summary}; {}", worst.message),
             None => summary,
         });
@@ -190,6 +190,11 @@ impl Daemon {
             strategy: self.settings.sampler.strategy.name(),
             memory: self.settings.sampler.memory,
             withheld: node.withheld_count(),
+            lost: node.lost_count(),
+            unreachable: node.unreachable().map(Into::into),
+            clock_offset: node
+                .clock_offset()
+                .map(|(offset, verdict)| (offset, verdict.into())),
             population: node.population(),
             links: node.link_count(),
             seeds: self.settings.seeds.len(),

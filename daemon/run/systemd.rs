@@ -89,8 +89,7 @@ impl Systemd {
         let _ = notify(NotifyState::Stopping, None);
     }
 
-    pub fn show(&mut self, status: &str) {
-        let status = one_line(status);
+    pub fn show(&mut self, status: String) {
         self.status_unsent |= status != self.status;
         self.status = status;
     }
@@ -129,7 +128,7 @@ impl Systemd {
             self.next_watchdog = now + period;
         }
         if self.status_unsent {
-            notify(NotifyState::Status(&self.status), None)?;
+            notify(NotifyState::Status(&one_line(&self.status)), None)?;
             self.status_unsent = false;
         }
         Ok(())

@@ -64,6 +64,8 @@ async fn metrics_follow_the_node_and_gain_no_series_as_the_cluster_grows() {
     for (series, expected) in [
         ("peerlot_healthy", 1.0),
         ("peerlot_alarm", 0.0),
+        ("peerlot_clock_offset_seconds", 0.0),
+        ("peerlot_peers_lost", 0.0),
         ("peerlot_log_lines_lost_total", 0.0),
         ("peerlot_certificate_expiry_timestamp_seconds", expires),
         (r#"peerlot_refusals_total{reason="bad_signature"}"#, 0.0),
@@ -78,6 +80,34 @@ async fn metrics_follow_the_node_and_gain_no_series_as_the_cluster_grows() {
     ] {
         assert_eq!(joined.get(series), Some(&expected), "{series}");
     }
+}
+
+#[tokio::test]
+async fn a_node_that_has_lost_everyone_fails_until_a_peer_returns_and_not_when_it_leaves() {
+    let cluster = Cluster::new().with("PEERLOT_GOSSIP__PROBE_TIMEOUT", "300ms");
+    let (mut node, port) = (cluster.enrol(&[]), cluster.address());
+    node.set("PEERLOT_METRICS__LISTEN", port);
+    node.start().await;
+    let mut peer = cluster.start(&[&node.as_seed()]).await;
+    node.wait_until_well().await;
+
+    peer.kill();
+    wait_until("the peer is given up", async || {
+        scrape(port)["peerlot_peers_lost"] == 1.0
+    })
+    .await;
+    node.wait_rounds(30).await;
+    let metrics = scrape(port);
+    assert_eq!(metrics["peerlot_peers_withheld"], 0.0);
+    assert_eq!(metrics["peerlot_healthy"], 0.0);
+    assert_eq!(metrics[r#"peerlot_problem{code="cut_off"}"#], 1.0);
+    node.cli(&["status", "--check"]).failure(1);
+
+    peer.start().await;
+    node.wait_until_well().await;
+    peer.cli(&["leave"]).success();
+    node.problem("alone").await;
+    node.cli(&["status", "--check"]).success();
 }
 
 #[tokio::test]

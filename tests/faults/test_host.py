@@ -57,7 +57,9 @@ def test_clocks_that_differ_by_minutes_work(cluster: Cluster) -> None:
     seed = seed_flag(first.host)
     skewed = [cluster.enrol(seed).start_with_clock(it) for it in ("-20m", "+20m")]
     converged([first, *skewed])
-    assert [node.problems() for node in skewed] == [{}, {}]
+    for node in skewed:
+        assert node.problems().keys() <= {"clock_skewed"}
+        assert node.passes_check()
 
 
 def test_a_clock_years_behind_shows_both_times_and_recovers_when_it_is_set(
@@ -74,7 +76,7 @@ def test_a_clock_years_behind_shows_both_times_and_recovers_when_it_is_set(
 
     late.set_clock("+0")
     converged([*nodes, late])
-    assert late.problems() == {}
+    wait_until("the problems clear", lambda: not late.problems())
 
 
 @pytest.mark.parametrize("state_lost", [False, True])
