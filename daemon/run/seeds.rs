@@ -92,15 +92,12 @@ impl Daemon {
             self.note_seed_error(seed.clone(), format!("cannot look the name up: {error}"));
             Vec::new()
         }));
-        // The core stops waiting for seeds when it has none to dial, so it hears of that last.
-        if addresses
-            .iter()
-            .any(|&address| self.node.is_worth_dialling(address))
-            || !self.seeds.is_resolving()
-        {
-            for link in self.node.dial_seeds(self.now(), &addresses) {
-                self.seeds.dials.insert(link, seed.clone());
-            }
+        let dials = match self.seeds.is_resolving() {
+            true => self.node.dial_seeds_so_far(self.now(), &addresses),
+            false => self.node.dial_seeds(self.now(), &addresses),
+        };
+        for link in dials {
+            self.seeds.dials.insert(link, seed.clone());
         }
         // No dial was needed: the seed is this node, or one of its peers.
         if !addresses.is_empty()
