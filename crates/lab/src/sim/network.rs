@@ -152,6 +152,7 @@ pub fn wire_bytes(message: &Message) -> u64 {
                 + reports.len() * 44
         }
         Message::Ping | Message::Pong { .. } | Message::Pull { .. } => 8,
+        Message::Checkup { .. } | Message::Opinion { .. } => 12,
         _ => unimplemented!("the simulator has no size for {message:?}"),
     };
     packet_bytes(payload)

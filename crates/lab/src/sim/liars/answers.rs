@@ -10,6 +10,7 @@ use crate::sim::world::ToLiar;
 
 /// The part of a probe's timeout that slow liars let pass.
 const SLOWNESS: f64 = 0.9;
+const CLOCK_LIE: u64 = 5 * 3600;
 
 impl Round<'_> {
     /// Liars answer every ping, to stay in the memories they got into, and pass on no news.
@@ -33,7 +34,14 @@ impl Round<'_> {
                         self.world.reply(from, link, sample, Duration::ZERO);
                     }
                 }
+                // They tell every node that its clock is wrong, and that it cannot be dialled.
+                Message::Checkup { dial_back, .. } => {
+                    let unix = self.world.now_at(from).unix + CLOCK_LIE;
+                    let opinion = Message::opinion(unix, dial_back.then_some(false));
+                    self.world.reply(from, link, opinion, Duration::ZERO);
+                }
                 Message::Hello { .. }
+                | Message::Opinion { .. }
                 | Message::Pong { .. }
                 | Message::Sample { .. }
                 | Message::News { .. } => {}
