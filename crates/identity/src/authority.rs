@@ -3,7 +3,7 @@
 use std::fmt;
 
 use bytes::Bytes;
-use ed25519_dalek::{SigningKey, VerifyingKey};
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use sha2::{Digest, Sha256};
 
 use crate::envelope::{self, Envelope, FORMAT_VERSION, Purpose};
@@ -11,6 +11,9 @@ use crate::limits::MAX_REVOCATION_BYTES;
 use crate::pem::{self, FileKind, PemError};
 use crate::wire::{self, AuthorityBody};
 use crate::{Certificate, Enrolment, InvalidField, NodeId, Revocation, VerifyError};
+
+/// Keeps handshake signatures apart from those on certificates, which the same key makes.
+const HANDSHAKE_LABEL: &[u8] = b"peerlot issuer\0";
 
 /// The first 8 bytes of the SHA-256 of an authority's public key.
 ///
@@ -88,6 +91,11 @@ impl AuthorityKey {
         Revocation::sign(self, node, now)
     }
 
+    /// Proves possession of the key in a handshake. The result is worthless on a certificate.
+    pub fn sign_handshake(&self, message: &[u8]) -> [u8; 64] {
+        self.0.sign(&[HANDSHAKE_LABEL, message].concat()).to_bytes()
+    }
+
     /// The key as PKCS#8, under a PEM label of its own so that it cannot pass for a node's key.
     pub fn to_pem(&self) -> String {
         pem::encode_key(FileKind::AuthorityKey, &self.0)
@@ -123,6 +131,28 @@ impl Authority {
     /// When it expires, and with it every certificate that it issued.
     pub fn not_after(&self) -> u64 {
         self.not_after
+    }
+
+    /// The SHA-256 of its public key. Unlike the id, it is too long to imitate.
+    pub fn fingerprint(&self) -> [u8; 32] {
+        Sha256::digest(self.key.as_bytes()).into()
+    }
+
+    /// Whether `signature` is this authority's [`AuthorityKey::sign_handshake`] of `message`.
+    pub fn verify_handshake(&self, message: &[u8], signature: &[u8]) -> bool {
+        let message = [HANDSHAKE_LABEL, message].concat();
+        Signature::from_slice(signature)
+            .is_ok_and(|it| self.key.verify_strict(&message, &it).is_ok())
+    }
+
+    /// The exact signed encoding.
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    /// Reads what [`bytes`](Self::bytes) gave. It is self-signed, so this gives no reason to trust it.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, VerifyError> {
+        Self::decode(bytes.to_vec())
     }
 
     /// The authority as PEM. Several may be joined in one file.

@@ -67,4 +67,13 @@ impl Revocation {
         let bytes = pem::decode_one(kind, text)?;
         verifier.revocation(&bytes).map_err(kind.refused())
     }
+
+    /// Reads the revocations in a file that verify, of which there may be none.
+    pub fn all_from_pem(text: &str, verifier: &Verifier) -> Vec<Self> {
+        let blocks = pem::decode_all(FileKind::Revocation, text).unwrap_or_default();
+        blocks
+            .iter()
+            .filter_map(|bytes| verifier.revocation(bytes).ok())
+            .collect()
+    }
 }

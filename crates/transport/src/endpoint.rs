@@ -3,11 +3,11 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use peerlot_identity::{Authority, Certificate, NodeId, NodeKey};
-use quinn::{AsyncUdpSocket, ConnectError, Connecting, ServerConfig};
+use quinn::{AsyncUdpSocket, ClientConfig, ConnectError, Connecting, Connection, ServerConfig};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
@@ -17,7 +17,8 @@ use crate::reset::ResetKey;
 use crate::runtime::{Lease, LeasingRuntime};
 use crate::socket::{Socket, canonical};
 use crate::tls::{Identity, PeerVerifier};
-use crate::{CloseReason, Link, LinkError, Refused, quic};
+use crate::visit::{self, Side};
+use crate::{CloseReason, Link, LinkError, Refused, Visit, quic};
 
 /// Covers six repeats of a first packet. Callers in a hurry drop the dial sooner.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -60,12 +61,21 @@ pub(crate) struct Shared {
     pub(crate) server: ServerConfig,
     pub(crate) runtime: Arc<LeasingRuntime>,
     pub(crate) overload_refusals: AtomicU64,
+    pub(crate) on_visit: OnceLock<VisitHandler>,
     identity: Mutex<Arc<Identity>>,
     gate: Mutex<Gate>,
     reset_key: Arc<ResetKey>,
     socket: Arc<Socket>,
     local: SocketAddr,
     max_message_bytes: usize,
+}
+
+pub(crate) struct VisitHandler(pub(crate) Box<dyn Fn(Visit) + Send + Sync>);
+
+impl std::fmt::Debug for VisitHandler {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("VisitHandler")
+    }
 }
 
 impl Endpoint {
@@ -95,6 +105,7 @@ impl Endpoint {
             server,
             runtime,
             overload_refusals: AtomicU64::new(0),
+            on_visit: OnceLock::new(),
             identity: Mutex::new(identity),
             gate: Mutex::new(Gate::new(Instant::now())),
             reset_key,
@@ -138,28 +149,34 @@ impl Endpoint {
         expected: Option<NodeId>,
     ) -> Result<Link, LinkError> {
         let shared = &self.shared;
-        let (remote, local) = (canonical(address), shared.local);
-        let unreachable = LinkError::Unreachable { remote, local };
-        if remote.is_ipv4() && local.is_ipv6() && !local.ip().is_unspecified() {
-            return Err(unreachable);
-        }
+        let remote = canonical(address);
         let peer_verifier = shared.peer_verifier(expected);
         let config = quic::client(
             peer_verifier.client_config(),
             shared.server.transport.clone(),
         );
-        // TLS wants a server name. It is neither sent nor checked.
-        let connect = || shared.quic.connect_with(config, remote, "peerlot");
-        let (connecting, lease) = shared.runtime.lease(connect);
-        let connecting = connecting.map_err(|error| match error {
-            ConnectError::InvalidRemoteAddress(_) => unreachable,
-            _ => LinkError::ClosedHere,
-        })?;
-        let handshake = shared.complete(connecting, lease, &peer_verifier, DIAL_TIMEOUT);
-        let link = handshake.await?;
+        let (connecting, lease) = shared.connect(remote, config)?;
+        let handshake = complete(connecting, &peer_verifier, DIAL_TIMEOUT);
+        let link = shared.link(handshake.await?, lease, &peer_verifier)?;
         let node = link.certificate().node();
         shared.gate().dialled(node, remote, Instant::now());
         Ok(link)
+    }
+
+    /// Connects to the issuer at `address`, showing no certificate.
+    pub async fn visit(&self, address: SocketAddr) -> Result<Visit, LinkError> {
+        let shared = &self.shared;
+        let config = quic::client(visit::client_config(), shared.server.transport.clone());
+        let (connecting, lease) = shared.connect(canonical(address), config)?;
+        Visit::connect(connecting, Side::Member { _lease: lease }).await
+    }
+
+    /// Takes visits from now on, and passes each to `handler`, which must not block. Only the first
+    /// call has an effect.
+    ///
+    /// A visit lasts at most 10 s, and is rate-limited as a failed handshake is.
+    pub fn take_visits(&self, handler: impl Fn(Visit) + Send + Sync + 'static) {
+        let _ = self.shared.on_visit.set(VisitHandler(Box::new(handler)));
     }
 
     /// The next incoming handshake to end, well or badly, or `None` once the endpoint is closed.
@@ -204,27 +221,59 @@ impl Shared {
         PeerVerifier::new(self.identity().clone(), expected)
     }
 
-    /// Waits for a handshake. A link needs both QUIC's success and the verifier's verdict.
-    pub(crate) async fn complete(
+    pub(crate) fn caller_verifier(&self) -> Arc<PeerVerifier> {
+        PeerVerifier::of_caller(self.identity().clone(), self.on_visit.get().is_some())
+    }
+
+    fn connect(
         &self,
-        connecting: Connecting,
+        remote: SocketAddr,
+        config: ClientConfig,
+    ) -> Result<(Connecting, Lease), LinkError> {
+        let local = self.local;
+        let unreachable = LinkError::Unreachable { remote, local };
+        if remote.is_ipv4() && local.is_ipv6() && !local.ip().is_unspecified() {
+            return Err(unreachable);
+        }
+        // TLS wants a server name. It is neither sent nor checked.
+        let connect = || self.quic.connect_with(config, remote, "peerlot");
+        match self.runtime.lease(connect) {
+            (Ok(connecting), lease) => Ok((connecting, lease)),
+            (Err(ConnectError::InvalidRemoteAddress(_)), _) => Err(unreachable),
+            (Err(_), _) => Err(LinkError::ClosedHere),
+        }
+    }
+
+    /// A link needs both QUIC's success and the verifier's verdict.
+    pub(crate) fn link(
+        &self,
+        connection: Connection,
         lease: Lease,
         peer_verifier: &PeerVerifier,
-        time_limit: Duration,
     ) -> Result<Link, LinkError> {
-        match (
-            timeout(time_limit, connecting).await,
-            peer_verifier.verdict(),
-        ) {
-            (_, Some(Err(refusal))) => Err(refusal),
-            (Err(_), _) => Err(LinkError::TimedOut),
-            (Ok(Err(error)), _) => Err(LinkError::from_quic(error)),
-            (Ok(Ok(_)), None) => Err(LinkError::KeyNotHeld),
-            (Ok(Ok(connection)), Some(Ok(certificate))) => {
-                let limit = self.max_message_bytes;
-                Ok(Link::new(connection, lease, certificate, limit))
-            }
-        }
+        let certificate = peer_verifier.verdict().ok_or(LinkError::KeyNotHeld)??;
+        Ok(Link::new(
+            connection,
+            lease,
+            certificate,
+            self.max_message_bytes,
+        ))
+    }
+}
+
+/// Waits for a handshake. The verifier's reason for a refusal says more than QUIC's.
+pub(crate) async fn complete(
+    connecting: Connecting,
+    peer_verifier: &PeerVerifier,
+    time_limit: Duration,
+) -> Result<Connection, LinkError> {
+    match (
+        timeout(time_limit, connecting).await,
+        peer_verifier.verdict(),
+    ) {
+        (_, Some(Err(refusal))) => Err(refusal),
+        (Err(_), _) => Err(LinkError::TimedOut),
+        (Ok(outcome), _) => outcome.map_err(LinkError::from_quic),
     }
 }
 

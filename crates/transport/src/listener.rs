@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use quinn::Incoming;
+use quinn::{Connection, Incoming};
 use tokio::sync::mpsc::Sender;
 use tokio::sync::oneshot;
 
-use crate::endpoint::Shared;
+use crate::endpoint::{Shared, complete};
 use crate::gate::{Denial, Ticket};
 use crate::socket::canonical;
-use crate::{CloseReason, Link, LinkError, Refused};
+use crate::visit::{self, Side};
+use crate::{CloseReason, Link, LinkError, Refused, Visit};
 
 /// Enough for a slow path with several losses. A caller that stalls holds its place this long,
 /// unless another needs it.
@@ -73,20 +74,30 @@ async fn handshake(
     shared: Arc<Shared>,
     incoming: Incoming,
     ticket: Ticket,
-    displaced: oneshot::Receiver<()>,
+    mut displaced: oneshot::Receiver<()>,
     arrivals: Sender<Arrival>,
 ) {
     let address = canonical(incoming.remote_address());
-    let peer_verifier = shared.peer_verifier(None);
+    let peer_verifier = shared.caller_verifier();
     let mut config = shared.server.clone();
     config.crypto = peer_verifier.server_config();
     let accept = || incoming.accept_with(Arc::new(config));
     let outcome = match shared.runtime.lease(accept) {
         (Ok(connecting), lease) => {
-            let handshake = shared.complete(connecting, lease, &peer_verifier, HANDSHAKE_TIMEOUT);
-            tokio::select! {
-                outcome = handshake => outcome,
-                Ok(()) = displaced => Err(LinkError::TimedOut),
+            let connected = tokio::select! {
+                outcome = complete(connecting, &peer_verifier, HANDSHAKE_TIMEOUT) => outcome,
+                () = gives_way(&mut displaced) => Err(LinkError::TimedOut),
+            };
+            match connected {
+                Ok(connection) if visit::is_visit(&connection) => {
+                    host(&shared, connection, displaced).await;
+                    // Nobody has proved to be a member, so it counts as a failure.
+                    shared.gate().finish(ticket, None, Instant::now());
+                    return;
+                }
+                other => {
+                    other.and_then(|connection| shared.link(connection, lease, &peer_verifier))
+                }
             }
         }
         (Err(error), _) => Err(LinkError::from_quic(error)),
@@ -111,4 +122,25 @@ async fn handshake(
             }
         }
     }
+}
+
+/// Ends when the handshake's place is given to another, and never if the listener has stopped.
+async fn gives_way(displaced: &mut oneshot::Receiver<()>) {
+    if displaced.is_terminated() || displaced.await.is_err() {
+        std::future::pending().await
+    }
+}
+
+/// A visit keeps its place at the gate until it ends, so the gate bounds visits too.
+async fn host(shared: &Shared, connection: Connection, mut displaced: oneshot::Receiver<()>) {
+    let (place, given_up) = oneshot::channel();
+    let visit = Visit::new(connection.clone(), Side::Issuer { _place: place });
+    if let (Ok(visit), Some(handler)) = (visit, shared.on_visit.get()) {
+        handler.0(visit);
+    }
+    tokio::select! {
+        _ = tokio::time::timeout(visit::TIME_LIMIT, given_up) => {}
+        () = gives_way(&mut displaced) => {}
+    }
+    connection.close(CloseReason::Busy.code(), b"");
 }

@@ -25,8 +25,24 @@ use crate::{Credentials, LinkError};
 
 /// The wire versions that this release speaks, best first. ALPN picks one that both sides have.
 const WIRE_VERSIONS: &[&[u8]] = &[b"peerlot/1"];
+/// The protocol of a [`Visit`](crate::Visit).
+pub(crate) const VISIT_ALPN: &[u8] = b"peerlot-enrol/1";
 
-const SUITES_FIT: &str = "the provider has a TLS 1.3 suite, and the one that QUIC starts with";
+pub(crate) const SUITES_FIT: &str =
+    "the provider has a TLS 1.3 suite, and the one that QUIC starts with";
+
+pub(crate) fn provider() -> Arc<CryptoProvider> {
+    // Deprecated for lacking post-quantum key exchange, which would double a handshake's
+    // bytes to keep secret what every member is told.
+    #[allow(deprecated)]
+    let provider = CryptoProvider {
+        cipher_suites: vec![ring::cipher_suite::TLS13_AES_128_GCM_SHA256],
+        // One small key share keeps each side's first flight in one packet.
+        kx_groups: vec![ring::kx_group::X25519],
+        ..ring::default_provider()
+    };
+    Arc::new(provider)
+}
 
 /// [`Credentials`] in the form that handshakes use.
 #[derive(Debug)]
@@ -40,19 +56,10 @@ pub(crate) struct Identity {
 
 impl Identity {
     pub(crate) fn new(credentials: Credentials) -> Self {
-        // Deprecated for lacking post-quantum key exchange, which would double a handshake's
-        // bytes to keep secret what every member is told.
-        #[allow(deprecated)]
-        let provider = CryptoProvider {
-            cipher_suites: vec![ring::cipher_suite::TLS13_AES_128_GCM_SHA256],
-            // One small key share keeps each side's first flight in one packet.
-            kx_groups: vec![ring::kx_group::X25519],
-            ..ring::default_provider()
-        };
         let chain = vec![credentials.certificate.bytes().to_vec().into()];
         let signer = Arc::new(NodeSigner(credentials.key));
         Self {
-            provider: Arc::new(provider),
+            provider: provider(),
             proof: Arc::new(CertifiedKey::new(chain, signer).into()),
             authority: credentials.certificate.authority(),
             verifier: Verifier::new(credentials.authorities),
@@ -90,6 +97,7 @@ impl Signer for NodeSigner {
 pub(crate) struct PeerVerifier {
     identity: Arc<Identity>,
     expected: Option<NodeId>,
+    takes_visits: bool,
     /// The certificate that the peer showed, which anybody could have copied.
     shown: OnceLock<Certificate>,
     /// Set at the first refusal, or once the peer has proved that it holds the key.
@@ -98,9 +106,19 @@ pub(crate) struct PeerVerifier {
 
 impl PeerVerifier {
     pub(crate) fn new(identity: Arc<Identity>, expected: Option<NodeId>) -> Arc<Self> {
+        Self::create(identity, expected, false)
+    }
+
+    /// For a caller, who may also be a visitor if `takes_visits`.
+    pub(crate) fn of_caller(identity: Arc<Identity>, takes_visits: bool) -> Arc<Self> {
+        Self::create(identity, None, takes_visits)
+    }
+
+    fn create(identity: Arc<Identity>, expected: Option<NodeId>, takes_visits: bool) -> Arc<Self> {
         Arc::new(Self {
             identity,
             expected,
+            takes_visits,
             shown: OnceLock::new(),
             verdict: OnceLock::new(),
         })
@@ -133,6 +151,9 @@ impl PeerVerifier {
             .with_client_cert_verifier(self.clone())
             .with_cert_resolver(identity.proof.clone());
         config.alpn_protocols = identity.wire_versions.clone();
+        config
+            .alpn_protocols
+            .extend(self.takes_visits.then(|| VISIT_ALPN.to_vec()));
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
         Arc::new(config.try_into().expect(SUITES_FIT))
@@ -228,6 +249,11 @@ impl ServerCertVerifier for PeerVerifier {
 }
 
 impl ClientCertVerifier for PeerVerifier {
+    /// A caller with no certificate gets no verdict, and so never a link.
+    fn client_auth_mandatory(&self) -> bool {
+        !self.takes_visits
+    }
+
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
