@@ -13,6 +13,8 @@ use peerlot_gossip::{Change, Counters, Verdict};
 use peerlot_identity::{NodeId, Record, Tags};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
+use crate::enrol::issuer::Report;
+use crate::enrol::issuer::service::Service;
 use crate::monitor::Snapshot;
 use crate::settings::Seed;
 
@@ -29,6 +31,8 @@ pub struct Handle {
     /// Subscribe first, then load `peers`, and skip updates that the snapshot already includes.
     pub updates: broadcast::Sender<Arc<Update>>,
     pub commands: mpsc::Sender<Command>,
+    /// Only on the issuer.
+    pub issuer: Option<Service>,
     /// Turns true when the node has left, so that servers end their streams.
     pub stopping: watch::Receiver<bool>,
 }
@@ -78,6 +82,12 @@ pub struct Status {
     pub state_error: Option<String>,
     /// Why the last reload was refused; cleared by a good one.
     pub reload_error: Option<String>,
+    /// Whether it gets its certificates from an issuer.
+    pub renews: bool,
+    /// Why that fails, once it has for long enough to matter.
+    pub renewal_error: Option<String>,
+    /// All zeros, unless the node is the issuer.
+    pub issuer: Report,
     /// How long stderr has kept the log waiting.
     pub log_blocked_for: Duration,
     pub log_lines_lost: u64,

@@ -183,6 +183,14 @@ fn register_counters(registry: &mut Registry, status: &GetStatusResponse) {
         registry.register(name, help, family);
     };
     labelled("probes", "result", &probes, "Probes of other nodes");
+    let results = ["enrolled", "renewed", "refused"];
+    let certificates = results.map(|it| (it.to_owned(), total(&format!("certificates_{it}"))));
+    labelled(
+        "certificates",
+        "result",
+        &certificates.into(),
+        "What the issuer was asked to sign",
+    );
     let help = "What the node refused from the network";
     labelled("refusals", "reason", &status.refusals, help);
     let help = "What the node refused from local callers";

@@ -21,12 +21,13 @@ const SAVED_MESSAGES: [&str; 10] = [
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=peerlot");
 
-    // The service imports every other file of the package.
+    // The services import every other file of the package.
     let mut compiler = protox::Compiler::new(["."])?;
     compiler
         .include_imports(true)
         .include_source_info(true)
-        .open_file("peerlot/v1/peer_service.proto")?;
+        .open_file("peerlot/v1/peer_service.proto")?
+        .open_file("peerlot/v1/issuer_service.proto")?;
 
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(
@@ -46,5 +47,12 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Only for tests/wire.rs, which holds the daemon's own encoders to these files.
     let wire = ["gossip", "identity"].map(|name| format!("peerlot/wire/v1/{name}.proto"));
     tonic_prost_build::configure().compile_fds(protox::compile(wire, ["."])?)?;
+
+    // The same for tests/enrolment.rs. It is of the same package, and so needs a folder of its own.
+    let enrolment = protox::compile(["peerlot/wire/v1/enrolment.proto"], ["."])?;
+    fs::create_dir_all(out.join("enrolment"))?;
+    tonic_prost_build::configure()
+        .out_dir(out.join("enrolment"))
+        .compile_fds(enrolment)?;
     Ok(())
 }

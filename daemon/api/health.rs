@@ -21,8 +21,9 @@ const SEEDS_SHOWN: usize = 3;
 
 const SET_CLOCK: &str = "Set the clock; the node then recovers by itself.";
 const RENEW: &str = "Issue a new certificate with `peerlot ca issue`, then reload the daemon.";
-const ROTATE: &str = "Make a new authority with `peerlot ca init`, have every node trust both, \
-                      then reissue the certificates.";
+const AWAIT_RENEWAL: &str = "It renews by itself once the issuer answers, and agrees.";
+const ROTATE: &str =
+    "Run `peerlot ca rotate` on the issuer, or rotate an offline authority by hand.";
 
 /// What is wrong, worst first.
 pub fn problems(status: &Status, held: usize, now: u64) -> Vec<Problem> {
@@ -37,6 +38,8 @@ pub fn problems(status: &Status, held: usize, now: u64) -> Vec<Problem> {
         alone(status, held),
         alarm(status),
         state(status),
+        renewal(status, now),
+        issuer(status),
         reload(status),
         log(status),
     ];
@@ -73,7 +76,7 @@ fn revoked(status: &Status) -> Option<Problem> {
         return None;
     }
     let message = "the authority has revoked this node's key".to_owned();
-    let advice = "Enrol the node again under a new key, starting with `peerlot keygen`.";
+    let advice = "Remove the node's key and certificate, and enrol it again with `peerlot init`.";
     problem("revoked", Failing, message, advice)
 }
 
@@ -97,11 +100,12 @@ fn clock(status: &Status, now: u64) -> Option<Problem> {
 fn certificate(status: &Status, now: u64) -> Option<Problem> {
     let certificate = status.record.certificate();
     let (start, end) = (certificate.not_before(), certificate.not_after());
+    let renew = if status.renews { AWAIT_RENEWAL } else { RENEW };
     match certificate.check_time(now) {
         Err(error) => {
             let (code, advice) = match error {
                 TimeError::NotYetValid { .. } => ("certificate_not_yet_valid", SET_CLOCK),
-                TimeError::Expired { .. } => ("certificate_expired", RENEW),
+                TimeError::Expired { .. } => ("certificate_expired", renew),
             };
             problem(code, Failing, format!("the certificate is {error}"), advice)
         }
@@ -112,7 +116,7 @@ fn certificate(status: &Status, now: u64) -> Option<Problem> {
             }
             let (left, end) = (span(left), Timestamp(end));
             let message = format!("the certificate expires in {left}, at {end}");
-            problem("certificate_expiring", Warning, message, RENEW)
+            problem("certificate_expiring", Warning, message, renew)
         }
     }
 }
@@ -215,6 +219,30 @@ fn state(status: &Status) -> Option<Problem> {
     let message = format!("its state is not saved: {}", status.state_error.as_ref()?);
     let advice = "Free some disk space, or repair the state folder. The node keeps trying.";
     problem("state_not_saved", Warning, message, advice)
+}
+
+fn renewal(status: &Status, now: u64) -> Option<Problem> {
+    let error = status.renewal_error.as_ref()?;
+    let message = match status.record.certificate().not_after().checked_sub(now) {
+        Some(left @ 1..) => format!(
+            "renewal fails, with {} of the certificate left: {error}",
+            span(left)
+        ),
+        _ => format!("renewal fails: {error}"),
+    };
+    let advice =
+        "Check the issuer's status, and that `renew_from` names it. The node keeps trying.";
+    problem("renewal_failing", Warning, message, advice)
+}
+
+fn issuer(status: &Status) -> Option<Problem> {
+    let message = format!(
+        "the issuer cannot keep its records: {}",
+        status.issuer.error.as_ref()?
+    );
+    let advice =
+        "Free some disk space, or fix the authority's folder. Until then no node enrols or renews.";
+    problem("issuer_failing", Warning, message, advice)
 }
 
 fn reload(status: &Status) -> Option<Problem> {

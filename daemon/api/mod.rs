@@ -15,6 +15,7 @@ mod convert;
 mod draw;
 mod grpc_health;
 mod health;
+mod issuer;
 mod limits;
 mod listen;
 mod quota;

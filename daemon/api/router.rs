@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use hyper::{HeaderMap, Request, Response, Uri};
+use peerlot_proto::v1::issuer_service_server::{self, IssuerServiceServer};
 use peerlot_proto::v1::peer_service_server::{self, PeerServiceServer};
 use tonic::body::Body;
 use tonic::codegen::Service;
@@ -14,6 +15,7 @@ use tonic_reflection::pb::v1::server_reflection_server::ServerReflectionServer;
 use tonic_reflection::pb::{v1, v1alpha};
 
 use super::grpc_health::GrpcHealth;
+use super::issuer::IssuerApi;
 use super::limits::{MAX_METADATA_BYTES, MAX_REQUEST_BYTES};
 use super::reflection::Reflection;
 use super::request_body::RequestBody;
@@ -22,6 +24,7 @@ use super::stats::{Refusal, Stats};
 use crate::handle::Handle;
 
 const PEERS: &str = peer_service_server::SERVICE_NAME;
+const ISSUER: &str = issuer_service_server::SERVICE_NAME;
 const HEALTH: &str = health_server::SERVICE_NAME;
 const REFLECTION: &str = v1::server_reflection_server::SERVICE_NAME;
 const OLD_REFLECTION: &str = v1alpha::server_reflection_server::SERVICE_NAME;
@@ -30,6 +33,7 @@ const REFLECTION_PATH: &str = "/grpc.reflection.v1.ServerReflection/ServerReflec
 
 pub struct Router {
     peers: PeerServiceServer<Api>,
+    issuer: IssuerServiceServer<IssuerApi>,
     health: HealthServer<GrpcHealth>,
     stats: Arc<Stats>,
 }
@@ -38,9 +42,11 @@ impl Router {
     pub fn new(handle: Handle, stats: Arc<Stats>) -> Arc<Self> {
         let stopping = handle.stopping.clone();
         let health = HealthServer::new(GrpcHealth { stopping });
+        let issuer = IssuerServiceServer::new(IssuerApi(handle.issuer.clone()));
         let peers = PeerServiceServer::new(Api::new(handle, stats.clone()));
         Arc::new(Self {
             peers: peers.max_decoding_message_size(MAX_REQUEST_BYTES),
+            issuer: issuer.max_decoding_message_size(MAX_REQUEST_BYTES),
             health: health.max_decoding_message_size(MAX_REQUEST_BYTES),
             stats,
         })
@@ -60,6 +66,7 @@ impl Router {
         let (service, method) = path.split_once('/').unwrap_or_default();
         let mut response = match (service, method) {
             (PEERS, _) => call(self.peers.clone(), request).await,
+            (ISSUER, _) => call(self.issuer.clone(), request).await,
             (HEALTH, _) => call(self.health.clone(), request).await,
             (REFLECTION, REFLECTION_METHOD) => reflect(v1::FILE_DESCRIPTOR_SET, request).await,
             (OLD_REFLECTION, REFLECTION_METHOD) => {

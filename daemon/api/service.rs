@@ -21,7 +21,7 @@ use super::{audit, convert, status, streams};
 use crate::handle::{Command, Handle};
 use crate::quoting::quote;
 
-type Answer<T> = Result<Response<T>, Status>;
+pub type Answer<T> = Result<Response<T>, Status>;
 
 pub struct Api {
     handle: Handle,
@@ -51,7 +51,7 @@ impl Api {
 }
 
 /// The request's message, if its caller may change the node.
-fn from_admin<T>(request: Request<T>) -> Result<T, Status> {
+pub fn from_admin<T>(request: Request<T>) -> Result<T, Status> {
     match request.extensions().get() {
         Some(Caller::Admin) => Ok(request.into_inner()),
         Some(Caller::Member) => Err(Status::permission_denied(

@@ -64,6 +64,9 @@ pub fn status() -> Status {
         authority_expiries: vec![u64::MAX],
         state_error: None,
         reload_error: None,
+        renews: false,
+        renewal_error: None,
+        issuer: Default::default(),
         log_blocked_for: Duration::ZERO,
         log_lines_lost: 0,
         clone_at: None,
@@ -91,6 +94,7 @@ impl Publisher {
             status: Arc::new(ArcSwap::from_pointee(status())),
             updates: broadcast::Sender::new(8),
             commands: mpsc::channel(1).0,
+            issuer: None,
             stopping: stopping.subscribe(),
         };
         Self { handle, stopping }

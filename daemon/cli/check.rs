@@ -2,28 +2,21 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use peerlot_identity::{Authority, Timestamp};
 
+use super::connect::SettingsFile;
 use super::output::{print, remark, span, table, tag_list};
 use crate::api::expiry_notice;
-use crate::enrol::now;
-use crate::settings::{DEFAULT_CONFIG, Settings, advertise, load_credentials};
-
-#[derive(clap::Args)]
-pub struct Args {
-    /// The settings file
-    #[arg(long, value_name = "FILE", env = "PEERLOT_CONFIG", default_value = DEFAULT_CONFIG)]
-    config: PathBuf,
-}
+use crate::enrol::{issuer, unix_time};
+use crate::settings::{Settings, advertise, load_credentials};
 
 /// Binds nothing, sends nothing and writes nothing, so it is safe beside a running daemon.
-pub fn run(args: Args) -> Result<()> {
-    let settings = Settings::load(&args.config)?;
+pub fn run(file: SettingsFile) -> Result<()> {
+    let settings = Settings::load(&file.path())?;
     let credentials = load_credentials(&settings)?;
-    let (certificate, now) = (&credentials.certificate, now()?);
+    let (certificate, now) = (&credentials.certificate, unix_time());
     certificate
         .check_time(now)
         .with_context(|| format!("the certificate {}", settings.certificate.display()))?;
@@ -33,6 +26,15 @@ pub fn run(args: Args) -> Result<()> {
         settings.state_dir.is_dir() || !settings.state_dir.exists(),
         "state_dir: {state_dir} is not a folder"
     );
+
+    let renewal = match &settings.ca_dir {
+        Some(folder) => {
+            issuer::check_folder(folder, &credentials.authorities).context("ca_dir")?;
+            format!("this node is the issuer, with {}", folder.display())
+        }
+        None if settings.renew_from.is_empty() => "by hand".to_owned(),
+        None => format!("from {}", list(&settings.renew_from)),
+    };
 
     let until = |end: u64| match end.checked_sub(now) {
         Some(left) => format!("until {} ({} left)", Timestamp(end), span(left)),
@@ -52,6 +54,7 @@ pub fn run(args: Args) -> Result<()> {
         ("listen", settings.listen.to_string()),
         ("advertise", list(&addresses)),
         ("seeds", list(&settings.seeds)),
+        ("renewal", renewal),
         ("tags", tag_list(&tags)),
         ("state", state_dir.to_string()),
         ("socket", settings.api.socket.display().to_string()),
@@ -65,7 +68,10 @@ pub fn run(args: Args) -> Result<()> {
     if certificate.not_after() - now
         <= expiry_notice(certificate.not_before(), certificate.not_after())
     {
-        remark("warning: the certificate expires soon; renew it with `peerlot ca issue`");
+        remark(match settings.renews() {
+            true => "warning: the certificate expires soon; the running node renews it",
+            false => "warning: the certificate expires soon; renew it with `peerlot ca issue`",
+        });
     }
     // The group may be the service's own, so only everybody else counts.
     if fs::metadata(&settings.key).is_ok_and(|file| file.mode() & 0o007 != 0) {

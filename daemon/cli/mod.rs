@@ -4,6 +4,7 @@ mod admin;
 mod arguments;
 mod audit;
 mod ca;
+mod certificates;
 mod check;
 mod connect;
 mod init;
@@ -11,7 +12,10 @@ mod manual;
 pub mod output;
 mod peers;
 mod plan;
+mod rotate;
+mod short_ids;
 mod status;
+mod token;
 mod watch;
 
 use std::path::PathBuf;
@@ -38,17 +42,19 @@ pub struct Cli {
 enum Command {
     /// Start a throwaway cluster of real daemons on loopback
     Testnet(testnet::Args),
-    /// Make a cluster authority, and issue or revoke certificates with it
+    /// List, issue and revoke certificates, and make or rotate the authority
     #[command(subcommand)]
     Ca(ca::Command),
-    /// Make a node's key, certificate and settings in one step
+    /// Start a cluster, or enrol a node in one
     Init(init::InitArgs),
+    /// Make, list and revoke the tokens with which nodes enrol
+    Token(token::Args),
     /// Make a node's key and settings, and print the id for `ca issue`
     Keygen(init::KeygenArgs),
     /// Validate a node's settings, key and certificate, and start nothing
-    Check(check::Args),
-    /// Run the daemon
-    Run(crate::run::Args),
+    Check(connect::SettingsFile),
+    /// Run the daemon; one that is not enrolled first uses a token, if it finds one
+    Run(connect::SettingsFile),
     /// Draw distinct live peers at random, never the node itself
     Peers(peers::PeersArgs),
     /// List every peer that a draw could return now
@@ -88,7 +94,8 @@ impl Cli {
             Command::Init(args) => init::init(args),
             Command::Keygen(args) => init::keygen(args),
             Command::Check(args) => check::run(args),
-            Command::Run(args) => crate::run::run(args),
+            Command::Token(args) => block_on(token::run(args)),
+            Command::Run(file) => init::run(file.path()),
             Command::Peers(args) => block_on(peers::draw(args)),
             Command::Members(args) => block_on(peers::list(args)),
             Command::Status(args) => block_on(status::run(args)),

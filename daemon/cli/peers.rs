@@ -9,8 +9,8 @@ use serde::Serialize;
 
 use super::connect::Daemon;
 use super::output::{self, PeerJson};
-use super::wrong_usage;
 use super::{collect_tags, parse_tag};
+use super::{short_ids, wrong_usage};
 use crate::api::{MAX_COUNT, MAX_R};
 
 #[derive(clap::Args)]
@@ -28,7 +28,7 @@ pub struct PeersArgs {
     #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = parse_tag)]
     tags: Vec<(String, String)>,
 
-    /// Never the peer with this full id; may be repeated
+    /// Never the peer with this id or short id; may be repeated
     #[arg(long, value_name = "ID")]
     exclude: Vec<String>,
 
@@ -57,7 +57,7 @@ struct Design {
     #[arg(long, value_name = "TAG", group = "weights", value_parser = parse_key)]
     weight: Option<String>,
 
-    /// Your own weight for the peer with this full id; may be repeated
+    /// Your own weight for the peer with this id or short id; may be repeated
     #[arg(long, value_name = "ID=WEIGHT", group = "weights", value_parser = parse_peer_weight)]
     peer_weight: Vec<(String, f64)>,
 
@@ -125,7 +125,20 @@ struct DrawnJson<'a> {
     inclusion_probability: f64,
 }
 
-pub async fn draw(args: PeersArgs) -> Result<()> {
+pub async fn draw(mut args: PeersArgs) -> Result<()> {
+    let weighted = args.design.peer_weight.iter().map(|(id, _)| id);
+    if args
+        .exclude
+        .iter()
+        .chain(weighted)
+        .any(|id| short_ids::is_short(id))
+    {
+        let held = args.daemon.connect().await?.members().await?;
+        args.exclude = short_ids::expand_all(&args.exclude, &held);
+        for (id, _) in &mut args.design.peer_weight {
+            *id = short_ids::expand_one(id, &held)?;
+        }
+    }
     let mut draw = Draw::new(args.count);
     for (key, value) in collect_tags(args.tags) {
         draw = draw.tag(key, value);

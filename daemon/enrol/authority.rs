@@ -1,45 +1,40 @@
 //! An authority's folder: its key, its public part, and a record of what it has signed.
 
-use std::fs;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use peerlot_identity::{
-    Authority, AuthorityKey, Certificate, Enrolment, NodeId, Tags, Timestamp, Verifier,
+    Authority, AuthorityId, AuthorityKey, Certificate, Enrolment, NodeId, Revocation, Tags,
+    Timestamp, Verifier,
 };
 
 use super::files::{self, Draft, PUBLIC, SECRET, read};
-use super::{now, random_seed};
+use super::{random_seed, unix_time};
 use crate::quoting::shell_word;
 use crate::settings::AUTHORITY_FILE;
 
 pub const KEY_FILE: &str = "authority.key";
 /// The latest certificate of each node, by id, so that it can be renewed or revoked by name.
-const ISSUED: &str = "issued";
-const REVOKED: &str = "revoked";
+pub const ISSUED: &str = "issued";
+pub const REVOKED: &str = "revoked";
+/// In seconds: 10 years.
+pub const AUTHORITY_LIFE: u64 = 10 * 31_557_600;
 
 pub struct AuthorityFolder {
     folder: PathBuf,
-    key: AuthorityKey,
+    pub key: AuthorityKey,
     pub authority: Authority,
     /// Every authority in the folder's public file: two while they overlap.
     pub trusted: Vec<Authority>,
 }
 
-/// A node that a command was pointed at, and the latest that is known of it.
-pub struct Subject {
-    pub id: NodeId,
-    pub certificate: Option<Certificate>,
-}
-
 impl AuthorityFolder {
-    pub fn create(folder: &Path, valid_for: u64) -> Result<Authority> {
+    pub fn create(draft: &mut Draft, folder: &Path, valid_for: u64) -> Result<Authority> {
         let key = AuthorityKey::from_seed(random_seed()?);
-        let authority = key.authority(now()? + valid_for);
-        let mut draft = Draft::default();
+        let authority = key.authority(unix_time() + valid_for);
         draft.create(&folder.join(KEY_FILE), &key.to_pem(), SECRET)?;
         draft.create(&folder.join(AUTHORITY_FILE), &authority.to_pem(), PUBLIC)?;
-        draft.keep();
         Ok(authority)
     }
 
@@ -85,7 +80,7 @@ impl AuthorityFolder {
             "the key {} is revoked for good; make a new one with `peerlot keygen`",
             node.short()
         );
-        let (now, last) = (now()?, self.authority.not_after());
+        let (now, last) = (unix_time(), self.authority.not_after());
         ensure!(
             now < last,
             "the authority expired at {}, and this machine's clock says {}; make a new one",
@@ -110,9 +105,23 @@ impl AuthorityFolder {
 
     /// Notes an issued certificate, so that it can be found by name.
     pub fn record(&self, certificate: &Certificate) -> Result<()> {
-        fs::create_dir_all(self.folder.join(ISSUED))?;
         let path = self.issued_file(certificate.node());
-        files::replace(&path, &self.bundle(certificate))
+        let signer = self
+            .trusted
+            .iter()
+            .find(|it| it.id() == certificate.authority());
+        let text = certificate.to_pem() + &signer.unwrap_or(&self.authority).to_pem();
+        files::write(&path, &text, PUBLIC)
+    }
+
+    pub fn forget(&self, node: NodeId) -> Result<()> {
+        files::remove(&self.issued_file(node))
+    }
+
+    /// Whether a daemon is this folder's issuer now, and so acts on what is put in it.
+    pub fn has_running_issuer(&self) -> bool {
+        let lock = File::open(&self.folder).map(|folder| folder.try_lock_shared());
+        matches!(lock, Ok(Err(std::fs::TryLockError::WouldBlock)))
     }
 
     pub fn path(&self) -> &Path {
@@ -123,7 +132,7 @@ impl AuthorityFolder {
     pub fn revoke(&self, node: NodeId) -> Result<PathBuf> {
         let path = self.revocation_file(node);
         if !path.exists() {
-            let text = self.key.revoke(node, now()?).to_pem() + &self.authority.to_pem();
+            let text = self.key.revoke(node, unix_time()).to_pem() + &self.authority.to_pem();
             let mut draft = Draft::default();
             draft.create(&path, &text, PUBLIC)?;
             draft.keep();
@@ -131,54 +140,11 @@ impl AuthorityFolder {
         Ok(path)
     }
 
-    /// Finds a node by its id, by a certificate file, or by the name or short id it was issued.
-    pub fn find(&self, wanted: &str) -> Result<Subject> {
-        let (id, given) = if let Ok(id) = wanted.parse() {
-            (id, None)
-        } else if Path::new(wanted).is_file() {
-            let certificate = self.read_certificate(wanted.as_ref())?;
-            (certificate.node(), Some(certificate))
-        } else {
-            (self.search(wanted)?, None)
-        };
-        // Our own record comes first, or an old certificate could bring back its old tags.
-        let path = self.issued_file(id);
-        let recorded = path.exists().then(|| self.read_certificate(&path));
-        let certificate = recorded.transpose()?.or(given);
-        Ok(Subject { id, certificate })
-    }
-
-    fn search(&self, wanted: &str) -> Result<NodeId> {
-        let issued = self.folder.join(ISSUED);
-        let mut found = Vec::new();
-        for entry in issued.read_dir().into_iter().flatten() {
-            let path = entry?.path();
-            if path.extension().is_some_and(|it| it == "cert") {
-                let certificate = self.read_certificate(&path)?;
-                let id = certificate.node();
-                if certificate.name() == wanted || id.short() == wanted {
-                    found.push(id);
-                }
-            }
-        }
-        // A name passes from a revoked key to its replacement.
-        let in_force = |id: &NodeId| !self.revocation_file(*id).exists();
-        if found.iter().any(in_force) {
-            found.retain(in_force);
-        }
-        found.sort();
-        match found[..] {
-            [id] => Ok(id),
-            [] => bail!(
-                "{wanted:?} is not an id of 64 hexadecimal digits, a certificate file, or the \
-                 name of a node in {}",
-                issued.display()
-            ),
-            _ => bail!(
-                "several nodes answer to {wanted:?}; give one of their ids:\n  {}",
-                Vec::from_iter(found.iter().map(NodeId::to_string)).join("\n  ")
-            ),
-        }
+    /// The authority that signed the node's revocation.
+    pub fn revoker_of(&self, node: NodeId) -> Option<AuthorityId> {
+        read_revocation(&self.revocation_file(node))
+            .ok()
+            .map(|it| it.authority())
     }
 
     /// Reads a certificate of ours, or one that brings its own authority, as in a rotation.
@@ -190,11 +156,19 @@ impl AuthorityFolder {
         })
     }
 
-    fn issued_file(&self, node: NodeId) -> PathBuf {
+    pub fn issued_file(&self, node: NodeId) -> PathBuf {
         self.folder.join(ISSUED).join(format!("{node}.cert"))
     }
 
-    fn revocation_file(&self, node: NodeId) -> PathBuf {
+    pub fn revocation_file(&self, node: NodeId) -> PathBuf {
         self.folder.join(REVOKED).join(format!("{node}.revocation"))
     }
+}
+
+/// The file's own authority shows only that it is intact, not that it is to be trusted.
+pub fn read_revocation(path: &Path) -> Result<Revocation> {
+    read(path, |text| {
+        let verifier = Verifier::new(Authority::from_pem(text).unwrap_or_default());
+        Ok(Revocation::from_pem(text, &verifier)?)
+    })
 }

@@ -1,9 +1,27 @@
-//! Making keys and certificates, and the folders that hold them. Nothing here prints.
+//! Keys and certificates: making them, and getting them from an issuer. Nothing here prints.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | [`node`], [`template`] | A new node's folder |
+//! | [`authority`], [`register`], [`ledger`], `keyring` | An authority's folder |
+//! | [`token`], `wire`, [`client`] | Asking an issuer |
+//! | [`joining`], [`renewal`], `saving` | A node's first certificate, and its later ones |
+//! | [`issuer`] | Answering |
 
 pub mod authority;
+pub mod client;
 pub mod files;
+pub mod issuer;
+pub mod joining;
+mod keyring;
+pub mod ledger;
 pub mod node;
+pub mod register;
+pub mod renewal;
+mod saving;
 pub mod template;
+pub mod token;
+mod wire;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -11,9 +29,10 @@ use anyhow::{Context, Result};
 use rand::TryRng;
 use rand::rngs::SysRng;
 
-pub fn now() -> Result<u64> {
+/// In seconds. A clock before 1970 reads as 0, at which nothing is valid yet.
+pub fn unix_time() -> u64 {
     let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
-    Ok(since_epoch.context("the clock is before 1970")?.as_secs())
+    since_epoch.unwrap_or_default().as_secs()
 }
 
 fn random_seed() -> Result<[u8; 32]> {

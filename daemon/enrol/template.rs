@@ -6,20 +6,30 @@ use std::fmt::Write;
 
 use peerlot_identity::Tags;
 
-use crate::settings::{Advertise, Seed};
+use crate::settings::{Advertise, Seed, Settings};
 
-/// What was chosen on the command line.
+/// What was chosen on the command line, or by a token.
+#[derive(Clone, Default)]
 pub struct Choices {
     pub listen: Option<std::net::SocketAddr>,
     pub advertise: Vec<Advertise>,
     pub seeds: Vec<Seed>,
     pub tags: Tags,
+    pub renew_from: Vec<Seed>,
+    pub ca_dir: Option<&'static str>,
 }
 
 impl Choices {
     /// Only the lines that set something.
     pub fn lines(&self) -> String {
-        [self.listen(), self.advertise(), self.seeds(), self.tags()].concat()
+        [
+            self.listen(),
+            self.advertise(),
+            self.seeds(),
+            self.tags(),
+            self.renewal(),
+        ]
+        .concat()
     }
 
     /// A whole file. A packaged node keeps the default places for its state and socket.
@@ -32,6 +42,16 @@ impl Choices {
         let advertise = or_example(self.advertise(), r#"advertise = ["eth0"]"#);
         let seeds = or_example(self.seeds(), r#"seeds = ["192.0.2.10:7470"]"#);
         let tags = or_example(self.tags(), r#"tags.zone = "a""#);
+        let renewal = match (self.ca_dir, self.renewal()) {
+            (Some(_), line) => format!(
+                "\n# This node is the issuer: it enrols and renews nodes with the authority in this\n\
+                 # folder. Back the folder up.\n{line}# issuer.certificate_life = \"90days\"\n"
+            ),
+            (None, line) if line.is_empty() => line,
+            (None, line) => {
+                format!("\n# The issuer, which renews this node's certificate.\n{line}")
+            }
+        };
         let places = if packaged {
             "# state_dir = \"/var/lib/peerlot\"\n# api.socket = \"/run/peerlot/api.sock\""
         } else {
@@ -44,8 +64,8 @@ impl Choices {
 
 # The UDP address for gossip. By default, port 7470 of every interface.
 {listen}
-# Where peers reach this node: addresses, interfaces or ranges such as
-# "10.0.0.0/8". By default the listening address, or this host's best ones.
+# Where peers reach this node: addresses, host names, interfaces or ranges such
+# as "10.0.0.0/8". By default the listening address, or this host's best ones.
 {advertise}
 # Members to join through, by address or DNS name. The first node needs none.
 {seeds}
@@ -58,7 +78,7 @@ impl Choices {
 # key = "node.key"
 # certificate = "node.cert"
 # authority = "authority.cert"
-
+{renewal}
 # TCP ports for the read-only API and for Prometheus. Both are off by default.
 # api.listen = "127.0.0.1:7471"
 # metrics.listen = "127.0.0.1:7472"
@@ -91,6 +111,24 @@ impl Choices {
 
     fn seeds(&self) -> String {
         list("seeds", &self.seeds)
+    }
+
+    fn renewal(&self) -> String {
+        let ca_dir = self.ca_dir.map(|dir| format!("ca_dir = {}\n", string(dir)));
+        list("renew_from", &self.renew_from) + &ca_dir.unwrap_or_default()
+    }
+
+    /// Drops what `settings` has already.
+    pub fn leave_out(&mut self, settings: &Settings) {
+        self.listen = self.listen.filter(|&it| it != settings.listen);
+        self.tags
+            .retain(|key, value| settings.tags.get(key) != Some(value));
+        if self.advertise == settings.advertise {
+            self.advertise.clear();
+        }
+        if self.seeds.iter().all(|seed| settings.seeds.contains(seed)) {
+            self.seeds.clear();
+        }
     }
 
     fn tags(&self) -> String {

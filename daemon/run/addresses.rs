@@ -11,7 +11,7 @@ use tracing::{debug, info, warn};
 use super::Daemon;
 use super::attempts::Attempts;
 use super::effects::Event;
-use crate::settings::{Settings, advertise};
+use crate::settings::{Seed, Settings, advertise};
 
 /// While the addresses in use work, a new one can wait.
 const CHECK_PERIOD: Duration = Duration::from_secs(20);
@@ -23,6 +23,8 @@ pub struct Addresses {
     pub advertised: Vec<SocketAddr>,
     /// Those, and the host's own: what tells this node from a clone with the same settings.
     pub identifying: Vec<SocketAddr>,
+    /// The names among the `advertise` entries, which an issuer puts in its tokens.
+    pub host_names: Vec<Seed>,
 }
 
 impl Addresses {
@@ -38,6 +40,7 @@ impl Addresses {
         Ok(Self {
             advertised,
             identifying,
+            host_names: advertise::host_names(settings, bound),
         })
     }
 }

@@ -7,6 +7,8 @@ mod addresses;
 mod attempts;
 mod commands;
 mod effects;
+mod enrolment;
+mod first_start;
 mod links;
 mod publish;
 mod reload;
@@ -28,13 +30,14 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until, timeout};
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::api::unix_now;
+use crate::enrol::joining::Joining;
 use crate::handle::Command;
 use crate::logging::{self, LogHandle};
 use crate::monitor::Monitor;
-use crate::settings::{self, Settings};
+use crate::settings::Settings;
 use effects::Event;
 pub use startup::NeedsOperator;
 use startup::Resources;
@@ -43,13 +46,6 @@ use startup::Resources;
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Events and commands that may wait for the loop. Links stop reading while the queue is full.
 const QUEUE: usize = 64;
-
-#[derive(clap::Args)]
-pub struct Args {
-    /// The settings file
-    #[arg(long, value_name = "FILE", env = "PEERLOT_CONFIG", default_value = settings::DEFAULT_CONFIG)]
-    pub config: PathBuf,
-}
 
 /// Everything that the loop owns.
 struct Daemon {
@@ -69,24 +65,26 @@ struct Daemon {
     publisher: publish::Publisher,
     systemd: systemd::Systemd,
     throttle: throttle::Throttle,
+    enrolment: enrolment::Enrolment,
     reloads: reload::Reloads,
     address_checks: addresses::AddressChecks,
 }
 
-pub fn run(args: Args) -> Result<()> {
+/// With `joining`, a node that is not enrolled enrols first.
+pub fn run(config_file: PathBuf, joining: Option<Joining>) -> Result<()> {
     logging::start_writer().context("cannot start the log's thread")?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .thread_keep_alive(Duration::from_secs(1))
         .build()
         .context("cannot start the async runtime")?;
-    let outcome = runtime.block_on(serve(args.config));
+    let outcome = runtime.block_on(serve(config_file, joining));
     // A blocking call cannot be cancelled, and must not hold up the exit.
     runtime.shutdown_background();
     outcome.inspect_err(systemd::show_failure)
 }
 
-async fn serve(config_file: PathBuf) -> Result<()> {
+async fn serve(config_file: PathBuf, joining: Option<Joining>) -> Result<()> {
     // First of all, so that an early signal is not fatal.
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -98,8 +96,14 @@ async fn serve(config_file: PathBuf) -> Result<()> {
         }
     });
 
+    if let Some(joining) = joining {
+        tokio::select! {
+            enrolled = Box::pin(first_start::enrol_if_needed(joining)) => enrolled?,
+            () = &mut stop_signal => return Ok(()),
+        }
+    }
     let mut acquiring = spawn_blocking(move || Resources::acquire(&config_file));
-    let (resources, listeners) = tokio::select! {
+    let (mut resources, listeners) = tokio::select! {
         acquired = &mut acquiring => acquired??,
         () = &mut stop_signal => {
             let _ = timeout(CLEANUP_TIMEOUT, acquiring).await;
@@ -108,7 +112,9 @@ async fn serve(config_file: PathBuf) -> Result<()> {
     };
     let (sender, mut events) = mpsc::channel(QUEUE);
     let (command_sender, mut commands) = mpsc::channel(QUEUE);
+    let issuer = resources.issuer.take();
     let mut daemon = Daemon::new(resources, sender)?;
+    let mut news = daemon.start_enrolment(issuer)?;
     daemon.run_due_work();
     let server = listeners.serve(daemon.api_handle(command_sender))?;
     daemon.systemd.ready();
@@ -131,6 +137,7 @@ async fn serve(config_file: PathBuf) -> Result<()> {
                 command => daemon.handle_command(command),
             },
             Some(event) = events.recv() => daemon.handle(event),
+            Some(news) = news.recv() => daemon.handle_news(news),
             () = &mut timer => {}
         }
         // An answer that has arrived must count before its probe is judged.
@@ -179,7 +186,10 @@ impl Daemon {
             remembered,
             endpoint,
             addresses,
+            revocations,
+            issuer: _,
         } = resources;
+        let enrolment = enrolment::Enrolment::new(&settings, &credentials, addresses.host_names);
         let profile = Profile {
             certificate: credentials.certificate,
             addresses: addresses.advertised,
@@ -188,7 +198,7 @@ impl Daemon {
         let started = Instant::now();
         let config = gossip_config(&settings);
         let intake = Intake::new(&config, verifier, rand::random());
-        let node = Node::new(
+        let mut node = Node::new(
             now_since(started),
             config,
             credentials.key,
@@ -206,6 +216,13 @@ impl Daemon {
             socket = %settings.api.socket.display(),
             "started"
         );
+        settings
+            .warnings
+            .iter()
+            .for_each(|warning| warn!("{warning}"));
+        for revocation in revocations {
+            node.revoke(now_since(started), revocation);
+        }
         tokio::spawn(links::accept(endpoint.clone(), events.clone()));
         Ok(Self {
             monitor: Monitor::new(settings.sampler.memory, rand::random()),
@@ -219,6 +236,7 @@ impl Daemon {
             reloads: reload::Reloads::default(),
             address_checks: addresses::AddressChecks::default(),
             settings,
+            enrolment,
             logging,
             started,
             node,
@@ -254,6 +272,7 @@ impl Daemon {
         self.check_addresses_if_due(now.elapsed);
         self.reload_if_requested(now.elapsed);
         self.carry_out_effects();
+        self.update_issuer();
         self.storage
             .run_if_due(now.elapsed, &self.node, &self.events);
         self.publish(now);

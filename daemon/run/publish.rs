@@ -72,6 +72,10 @@ impl Publisher {
         self.invalidate_status();
     }
 
+    pub fn peers(&self) -> Arc<ArcSwap<Peers>> {
+        self.peers.clone()
+    }
+
     /// Marks the status as out of date.
     pub fn invalidate_status(&mut self) {
         self.status_round = None;
@@ -126,6 +130,7 @@ impl Daemon {
             status: publisher.status.insert(status).clone(),
             updates: publisher.updates.clone(),
             commands,
+            issuer: self.enrolment.issuer.clone(),
             stopping: publisher.stopping.subscribe(),
         }
     }
@@ -202,6 +207,9 @@ impl Daemon {
             authority_expiries,
             state_error: self.storage.error(now.elapsed),
             reload_error: self.reloads.error(now.elapsed, &self.settings.file),
+            renews: self.settings.renews(),
+            renewal_error: self.enrolment.renewal_error.clone(),
+            issuer: self.enrolment.report.clone(),
             log_blocked_for: logging::blocked_for(),
             log_lines_lost: logging::lost_lines(),
             clone_at: node.clone_at(),

@@ -5,7 +5,6 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use peerlot_identity::{Authority, Verifier};
 use peerlot_transport::Credentials;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
@@ -124,22 +123,17 @@ impl Daemon {
         profile
             .tags
             .extend(changed.map(|(key, value)| (key.clone(), value.clone())));
-        self.node
-            .set_profile(now, profile)
+        self.put_in_force(profile, credentials.authorities)
             .with_context(|| format!("{}: tags", new.file.display()))?;
-
-        if credentials.authorities != self.authorities {
-            self.authorities.clone_from(&credentials.authorities);
-            *self.intake.verifier() = Verifier::new(self.authorities.clone());
-            let trusted: Vec<_> = self.authorities.iter().map(Authority::id).collect();
-            self.node.retain_authorities(now, &trusted);
-        }
-        self.endpoint.set_credentials(credentials);
         self.endpoint.set_host_addresses(&addresses.identifying);
         self.address_checks.settings_changed = now.elapsed;
         self.logging.set_level(new.log.level);
         let seeds_changed = new.seeds != self.settings.seeds;
+        new.warnings.iter().for_each(|warning| warn!("{warning}"));
         self.settings = new;
+        self.enrolment.host_names = addresses.host_names;
+        self.share_with_enrolment();
+        self.enrolment.renew_now();
         if seeds_changed {
             self.seeds.forget_errors();
             self.resolve_seeds();
@@ -166,6 +160,7 @@ fn keep_fixed_settings(running: &Settings, new: &mut Settings) -> Vec<&'static s
     let differing = [
         keep("listen", &running.listen, &mut new.listen),
         keep("state_dir", &running.state_dir, &mut new.state_dir),
+        keep("ca_dir", &running.ca_dir, &mut new.ca_dir),
         keep("api", &running.api, &mut new.api),
         keep("metrics", &running.metrics, &mut new.metrics),
         keep("gossip", &running.gossip, &mut new.gossip),

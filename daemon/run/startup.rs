@@ -1,18 +1,21 @@
 //! Takes what the daemon needs from its host, and decides whether a failure is worth a restart.
 
+use std::fs::TryLockError;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, Error, Result};
 use peerlot_gossip::{MAX_MESSAGE_BYTES, Remembered};
-use peerlot_identity::Verifier;
+use peerlot_identity::{Revocation, Verifier};
 use peerlot_transport::{Credentials, Endpoint, Options};
 
 use super::addresses::Addresses;
+use super::enrolment::open_issuer;
 use super::storage::Storage;
 use super::systemd;
 use crate::api::Listeners;
+use crate::enrol::issuer::Issuer;
 use crate::logging::{self, LogHandle};
 use crate::settings::{self, Settings};
 use crate::state::LaterFormat;
@@ -37,6 +40,9 @@ pub struct Resources {
     pub remembered: Remembered,
     pub endpoint: Endpoint,
     pub addresses: Addresses,
+    /// Those of the keys that this node replaces.
+    pub revocations: Vec<Revocation>,
+    pub issuer: Option<Issuer>,
 }
 
 impl Resources {
@@ -63,7 +69,16 @@ impl Resources {
                 _ => classify(error),
             }
         })?;
+        // Another daemon's lock on the folder may go, as in a restart.
+        let issuer = open_issuer(&settings, &credentials).map_err(|error| {
+            match error.is::<TryLockError>() {
+                true => error,
+                false => needs_operator(error),
+            }
+        })?;
         let resources = Self {
+            revocations: settings::bundled_revocations(&settings, &credentials.authorities),
+            issuer,
             settings,
             credentials,
             logging,

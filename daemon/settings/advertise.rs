@@ -1,10 +1,11 @@
 //! Which addresses the node gives out, chosen from its interfaces without sending a packet.
+//! Only a host name in the settings is looked up.
 
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
+use std::{fmt, io};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use if_addrs::IfAddr;
 use ipnet::IpNet;
 use peerlot_identity::limits::{MAX_ADDRESSES, check_address};
@@ -27,8 +28,10 @@ const HOST_ONLY: [&str; 11] = [
 pub enum Advertise {
     /// This address, whether or not the host has it, as behind NAT. The port defaults to ours.
     Address(IpAddr, Option<u16>),
-    /// The addresses of this interface.
+    /// The addresses of this interface or, if there is none, perhaps of this host name.
     Interface(String),
+    /// The addresses of a host name that cannot be an interface's. The port defaults to ours.
+    Host(String, Option<u16>),
     /// The host's addresses in this range.
     Network(IpNet),
 }
@@ -50,12 +53,24 @@ impl FromStr for Advertise {
         if named && text.len() <= MAX_INTERFACE_BYTES {
             return Ok(Self::Interface(text.to_owned()));
         }
-        Err(format!(
-            "expected an IP address with an optional port, an interface such as \"eth0\" or a \
-             range such as \"10.0.0.0/8\" (not a host name), found {}",
-            quote(text)
-        ))
+        match text.parse() {
+            Ok(Seed::Name { host, port }) => {
+                Ok(Self::Host(host, text.contains(':').then_some(port)))
+            }
+            _ => Err(format!(
+                "expected an IP address or host name with an optional port, an interface such as \
+                 \"eth0\" or a range such as \"10.0.0.0/8\", found {}",
+                quote(text)
+            )),
+        }
     }
+}
+
+/// Interfaces are mostly named like `eth0`. One that is late must not send its name to DNS.
+fn may_be_host(name: &str) -> bool {
+    let stem = name.trim_end_matches(|c: char| c.is_ascii_digit());
+    let is_numbered = stem != name && !stem.ends_with('-');
+    matches!(name.parse(), Ok(Seed::Name { .. })) && (name.contains('.') || !is_numbered)
 }
 
 impl fmt::Display for Advertise {
@@ -63,7 +78,8 @@ impl fmt::Display for Advertise {
         match self {
             Self::Address(ip, Some(port)) => SocketAddr::new(*ip, *port).fmt(f),
             Self::Address(ip, None) => ip.fmt(f),
-            Self::Interface(name) => name.fmt(f),
+            Self::Interface(name) | Self::Host(name, None) => name.fmt(f),
+            Self::Host(name, Some(port)) => write!(f, "{name}:{port}"),
             Self::Network(network) => network.fmt(f),
         }
     }
@@ -104,8 +120,64 @@ impl Local {
 
 /// The addresses to put in the node's record, best first: at least one, and never a wildcard.
 pub fn choose(settings: &Settings, bound: SocketAddr) -> Result<Vec<SocketAddr>> {
-    choose_among(settings, bound, local_addresses)
+    let look_up = |name: &str| Ok((name, 0).to_socket_addrs()?.map(|it| it.ip()).collect());
+    choose_among(settings, bound, local_addresses, look_up)
         .with_context(|| format!("{}: advertise", settings.file.display()))
+}
+
+/// The host names among the entries, with their ports. They outlast a change of address.
+pub fn host_names(settings: &Settings, bound: SocketAddr) -> Vec<Seed> {
+    let is_interface =
+        |name: &str| local_addresses().is_ok_and(|all| all.iter().any(|it| it.interface == name));
+    let named = |entry: &Advertise| match entry {
+        Advertise::Host(name, port) => Some((name.clone(), *port)),
+        Advertise::Interface(name) if may_be_host(name) && !is_interface(name) => {
+            Some((name.clone(), None))
+        }
+        _ => None,
+    };
+    let seed = |(host, port): (String, Option<u16>)| Seed::Name {
+        host,
+        port: port.unwrap_or(bound.port()),
+    };
+    settings
+        .advertise
+        .iter()
+        .filter_map(named)
+        .map(seed)
+        .collect()
+}
+
+/// Those of a name's addresses at which peers can reach a socket bound to `bound`.
+fn usable(
+    name: &str,
+    mut found: Vec<IpAddr>,
+    bound: SocketAddr,
+    port: Option<u16>,
+) -> Result<Vec<SocketAddr>> {
+    let all = Vec::from_iter(found.iter().map(IpAddr::to_string)).join(", ");
+    // Debian gives a host's own name the address 127.0.1.1, which no peer can use.
+    let wants_loopback = bound.ip().is_loopback() || name.eq_ignore_ascii_case("localhost");
+    let is_dual = bound.is_ipv6() && bound.ip().is_unspecified();
+    found.retain(|ip| {
+        (wants_loopback || !ip.is_loopback()) && (is_dual || ip.is_ipv4() == bound.is_ipv4())
+    });
+    // Name servers rotate their answers, which must not pass for a change.
+    found.sort();
+    found.dedup();
+    let addresses = found
+        .into_iter()
+        .map(|ip| SocketAddr::new(ip, port.unwrap_or(bound.port())));
+    let addresses = Vec::from_iter(
+        addresses
+            .filter(|&it| check_address(it).is_ok())
+            .take(MAX_AUTOMATIC),
+    );
+    ensure!(
+        !addresses.is_empty(),
+        "{name} stands for {all}, where peers cannot reach a node that listens on {bound}"
+    );
+    Ok(addresses)
 }
 
 fn local_addresses() -> Result<Vec<Local>> {
@@ -129,7 +201,12 @@ fn choose_among(
     settings: &Settings,
     bound: SocketAddr,
     list: impl Fn() -> Result<Vec<Local>>,
+    look_up: impl Fn(&str) -> io::Result<Vec<IpAddr>>,
 ) -> Result<Vec<SocketAddr>> {
+    let of_host = |name: &str, port| {
+        let found = look_up(name).with_context(|| format!("cannot look {name} up"))?;
+        usable(name, found, bound, port)
+    };
     let best = |what: &str, wanted: &dyn Fn(&Local) -> bool| {
         let locals = list()?;
         let usable = locals
@@ -153,10 +230,17 @@ fn choose_among(
     for entry in &settings.advertise {
         let found = match entry {
             Advertise::Address(ip, port) => vec![(*ip, port.unwrap_or(bound.port())).into()],
+            Advertise::Host(name, port) => of_host(name, *port)?,
             Advertise::Interface(name) => {
-                best(&format!("of an interface named {name}"), &|local| {
-                    local.interface == *name
-                })?
+                let is_named = |local: &Local| local.interface == *name;
+                match best(&format!("of an interface named {name}"), &is_named) {
+                    Err(error) if list().is_ok_and(|all| all.iter().any(is_named)) => {
+                        return Err(error);
+                    }
+                    Err(error) if may_be_host(name) => of_host(name, None).context(error)?,
+                    Err(error) => bail!("{error:#}. If {name} is a host name, add its port"),
+                    Ok(found) => found,
+                }
             }
             Advertise::Network(range) => best(&format!("in {range}"), &|local| {
                 range.contains(&local.network.addr())
@@ -211,9 +295,19 @@ mod tests {
         };
         let list = || Ok(host.split_whitespace().map(local).collect());
         let settings = Settings::of_text("x.toml".as_ref(), settings).unwrap();
-        match choose_among(&settings, listen.parse().unwrap(), list) {
+        let look_up = |name: &str| {
+            let found: &[&str] = match name {
+                "web" | "web1" | "web.example.org" | "docker0" => {
+                    &["2001:db8::9", "127.0.1.1", "192.0.2.9"]
+                }
+                "debian" | "localhost" => &["127.0.1.1"],
+                _ => return Err(io::Error::other("no such host")),
+            };
+            Ok(found.iter().map(|ip| ip.parse().unwrap()).collect())
+        };
+        match choose_among(&settings, listen.parse().unwrap(), list, look_up) {
             Ok(addresses) => format!("{addresses:?}"),
-            Err(error) => error.to_string(),
+            Err(error) => format!("{error:#}"),
         }
     }
 
@@ -257,6 +351,22 @@ mod tests {
         ] {
             let settings = format!("advertise = '{asked}'");
             assert_eq!(chosen(BUSY_HOST, "[::]:1", &settings), expected);
+        }
+    }
+
+    #[test]
+    fn a_host_name_stands_for_the_addresses_that_peers_can_use() {
+        for (asked, listen, expected) in [
+            ("web", "[::]:1", "[192.0.2.9:1, [2001:db8::9]:1]"),
+            ("web.example.org", "0.0.0.0:1", "[192.0.2.9:1]"),
+            ("web1:5", "0.0.0.0:1", "[192.0.2.9:5]"),
+            ("localhost", "0.0.0.0:1", "[127.0.1.1:1]"),
+            ("debian", "0.0.0.0:1", "where peers cannot reach"),
+            ("web1", "0.0.0.0:1", "add its port"),
+            ("gone.example", "0.0.0.0:1", "no such host"),
+        ] {
+            let outcome = chosen(BUSY_HOST, listen, &format!("advertise = '{asked}'"));
+            assert!(outcome.contains(expected), "{asked}: {outcome}");
         }
     }
 

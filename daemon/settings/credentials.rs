@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use peerlot_identity::{Authority, Certificate, NodeKey, PemError, Verifier, VerifyError};
+use peerlot_identity::{
+    Authority, Certificate, NodeKey, PemError, Revocation, Verifier, VerifyError,
+};
 use peerlot_transport::Credentials;
 
 use super::{AUTHORITY_FILE, Settings, read_text};
@@ -17,7 +19,7 @@ pub fn load_credentials(settings: &Settings) -> Result<Credentials> {
         bail!(
             "this node has no certificate yet: {} does not exist. Where the authority is, run\n  \
              peerlot ca issue --dir CA --name NAME --out NAME.cert {}\n\
-             and copy NAME.cert to that path",
+             and copy NAME.cert to that path; or run `peerlot init` with a token",
             path.display(),
             key.id(),
         );
@@ -51,6 +53,17 @@ pub fn load_credentials(settings: &Settings) -> Result<Credentials> {
         settings.key.display(),
         key.id(),
     );
+    let (certificate, authorities) = match read_renewed(settings, &certificate) {
+        // An operator who has changed the trusted authorities since then has the last word.
+        Some((renewed, _))
+            if is_newer(&authority_file, &settings.renewed_certificate())
+                && verifier.certificate(renewed.bytes()).is_ok() =>
+        {
+            (renewed, authorities)
+        }
+        Some(renewed) => renewed,
+        None => (certificate, authorities),
+    };
     Ok(Credentials {
         key,
         certificate,
@@ -58,14 +71,40 @@ pub fn load_credentials(settings: &Settings) -> Result<Credentials> {
     })
 }
 
+/// What the daemon put in its state folder, unless an operator has installed a later certificate.
+fn read_renewed(
+    settings: &Settings,
+    installed: &Certificate,
+) -> Option<(Certificate, Vec<Authority>)> {
+    let text = read_text(&settings.renewed_certificate()).ok()?;
+    let authorities = Authority::from_pem(&text).ok()?;
+    let renewed = Certificate::from_pem(&text, &Verifier::new(authorities.clone())).ok()?;
+    let is_later =
+        renewed.node() == installed.node() && renewed.not_before() >= installed.not_before();
+    is_later.then_some((renewed, authorities))
+}
+
+fn is_newer(path: &Path, other: &Path) -> bool {
+    let modified = |path: &Path| path.metadata().and_then(|it| it.modified()).ok();
+    modified(path) > modified(other)
+}
+
+/// Those of the keys that this node replaces, which `ca issue --replace` puts in its certificate file.
+pub fn bundled_revocations(settings: &Settings, authorities: &[Authority]) -> Vec<Revocation> {
+    let text = read_text(&settings.certificate).unwrap_or_default();
+    Revocation::all_from_pem(&text, &Verifier::new(authorities.to_vec()))
+}
+
 fn read_key(settings: &Settings) -> Result<NodeKey> {
     let path = &settings.key;
     if is_missing(path) {
         bail!(
-            "this node is not enrolled: its key {} does not exist. Make one with\n  \
-             peerlot keygen --dir {}",
+            "this node is not enrolled: its key {} does not exist. Run one of\n  \
+             peerlot init --dir {dir} --token TOKEN\n  \
+             peerlot init --dir {dir} --new-cluster\n  \
+             peerlot keygen --dir {dir}",
             path.display(),
-            settings.file.parent().unwrap_or(path).display(),
+            dir = settings.file.parent().unwrap_or(path).display(),
         );
     }
     let text = read_text(path).with_context(|| cannot_use(path, "key"))?;

@@ -19,17 +19,22 @@ const MAX_BATCH: usize = peerlot_gossip::limits::MAX_ITEMS;
 pub const MAX_MEMORY: usize = 16_384;
 /// Below this, timers are too coarse to keep; above the other, the dead are served for minutes.
 const PERIODS: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(60)];
+const CENTURY: Duration = Duration::from_hours(100 * 8766);
 
 /// How alike a misspelt key must be to a real one for that to be suggested, from 0 to 1.
 const LIKENESS: f64 = 0.6;
 
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 22] = [
     "listen",
     "advertise",
     "seeds",
     "key",
     "certificate",
     "authority",
+    "renew_from",
+    "ca_dir",
+    "issuer.certificate_life",
+    "issuer.grace",
     "state_dir",
     "api.socket",
     "api.listen",
@@ -66,6 +71,15 @@ pub fn apply(settings: &mut Settings, entry: &Entry) -> Result<(), Problem> {
         "key" => settings.key = path()?,
         "certificate" => settings.certificate = path()?,
         "authority" => settings.authority = Some(path()?),
+        "renew_from" => settings.renew_from = entry.list(MAX_ADDRESSES)?,
+        "ca_dir" => settings.ca_dir = Some(path()?),
+        "issuer.certificate_life" => {
+            let life = entry.duration([Duration::from_secs(2), CENTURY])?;
+            settings.issuer.certificate_life = life.as_secs();
+        }
+        "issuer.grace" => {
+            settings.issuer.grace = entry.duration([Duration::ZERO, CENTURY])?.as_secs()
+        }
         "state_dir" => settings.state_dir = path()?,
         "api.socket" => settings.api.socket = path()?,
         "api.listen" => settings.api.listen = entry.address(parse_loopback)?,
@@ -106,7 +120,15 @@ pub fn is_key(key: &str) -> bool {
 }
 
 pub fn is_path(key: &str) -> bool {
-    ["key", "certificate", "authority", "state_dir", "api.socket"].contains(&key)
+    [
+        "key",
+        "certificate",
+        "authority",
+        "ca_dir",
+        "state_dir",
+        "api.socket",
+    ]
+    .contains(&key)
 }
 
 pub fn is_section(name: &str) -> bool {

@@ -5,6 +5,7 @@
 
 pub mod advertise;
 mod credentials;
+pub mod dns;
 mod keys;
 mod seed;
 mod sources;
@@ -29,7 +30,7 @@ use tracing::level_filters::LevelFilter;
 use crate::api::MAX_SOCKET_PATH;
 
 pub use advertise::Advertise;
-pub use credentials::load_credentials;
+pub use credentials::{bundled_revocations, load_credentials};
 pub use keys::MAX_MEMORY;
 pub use seed::Seed;
 use sources::{Entry, Origin};
@@ -38,10 +39,14 @@ pub use value::parse_listen;
 
 /// Where the packaged service keeps its settings.
 pub const DEFAULT_CONFIG: &str = "/etc/peerlot/peerlot.toml";
+/// The settings in a node's folder.
+pub const CONFIG_FILE: &str = "peerlot.toml";
 /// The gossip port, where an address gives none.
 pub const DEFAULT_PORT: u16 = 7470;
 /// The trusted authorities, beside the settings file, unless `authority` names another file.
 pub const AUTHORITY_FILE: &str = "authority.cert";
+
+const DAY: u64 = 86_400;
 
 /// A file with more mistakes than this is probably not a settings file.
 const MAX_COMPLAINTS: usize = 10;
@@ -59,6 +64,10 @@ pub struct Settings {
     pub certificate: PathBuf,
     /// If `None`, [`AUTHORITY_FILE`] or else the authority that came with the certificate.
     pub authority: Option<PathBuf>,
+    pub renew_from: Vec<Seed>,
+    /// Makes the node the issuer of the authority in this folder.
+    pub ca_dir: Option<PathBuf>,
+    pub issuer: IssuerSettings,
     pub state_dir: PathBuf,
     pub api: Api,
     pub metrics: Metrics,
@@ -67,6 +76,13 @@ pub struct Settings {
     pub log: Log,
     /// What was accepted but may not do what was meant, each with its file or variable.
     pub warnings: Vec<String>,
+}
+
+/// In seconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct IssuerSettings {
+    pub certificate_life: u64,
+    pub grace: u64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -113,6 +129,28 @@ impl Settings {
         let text = read_text(file)
             .with_context(|| format!("cannot read the settings file {}", file.display()))?;
         Self::parse(file, &text, env::vars_os())
+    }
+
+    /// Whether the node asks an issuer for its certificates, which may be itself.
+    pub fn renews(&self) -> bool {
+        self.ca_dir.is_some() || !self.renew_from.is_empty()
+    }
+
+    pub fn authority_file(&self) -> PathBuf {
+        let usual = || self.file.with_file_name(AUTHORITY_FILE);
+        self.authority.clone().unwrap_or_else(usual)
+    }
+
+    /// Where a renewed certificate goes if `certificate` cannot be written.
+    pub fn renewed_certificate(&self) -> PathBuf {
+        self.state_dir.join("renewed.cert")
+    }
+
+    /// What `text` would set if it were in `file`, with this process's variables.
+    pub fn of_text_and_variables(file: &Path, text: &str) -> Result<Self> {
+        let mut entries = sources::from_file(file, text)?;
+        entries.extend(sources::from_variables(env::vars_os(), &mut Vec::new())?);
+        Self::from_entries(file, &entries)
     }
 
     /// Applies `text` and then `variables` to the defaults, and reports every mistake at once.
@@ -178,6 +216,14 @@ impl Settings {
             key: file.with_file_name("node.key"),
             certificate: file.with_file_name("node.cert"),
             authority: None,
+            renew_from: Vec::new(),
+            ca_dir: None,
+            issuer: IssuerSettings {
+                // Renewed after 30 days, so the issuer can be down for 60.
+                certificate_life: 90 * DAY,
+                // A host that was off for a month more is better looked at than let back in.
+                grace: 30 * DAY,
+            },
             state_dir: "/var/lib/peerlot".into(),
             api: Api {
                 socket: peerlot_client::DEFAULT_SOCKET.into(),

@@ -5,13 +5,17 @@ use std::str::FromStr;
 use std::{fmt, io};
 
 use peerlot_identity::limits::check_address;
+use rand::seq::SliceRandom;
 
 use super::DEFAULT_PORT;
+use super::dns::Resolver;
 use super::value::parse_ip;
 use crate::quoting::quote;
 
 /// Addresses taken from one name, so that a DNS answer cannot start dials without bound.
 const MAX_RESOLVED: usize = 64;
+/// Hosts taken from one SRV name, each of which may need a look-up of its own.
+const MAX_TARGETS: usize = 16;
 /// The limits of DNS (RFC 1035, section 2.3.4).
 const MAX_NAME_BYTES: usize = 253;
 const MAX_LABEL_BYTES: usize = 63;
@@ -19,19 +23,25 @@ const MAX_LABEL_BYTES: usize = 63;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Seed {
     Address(SocketAddr),
-    Name { host: String, port: u16 },
+    Name {
+        host: String,
+        port: u16,
+    },
+    /// An SRV name, such as `_peerlot._udp.example.org`, whose records give hosts and ports.
+    Service(String),
 }
 
 impl Seed {
     /// Every address that the seed stands for now. A name is looked up afresh each time.
     pub async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
-        let (host, port) = match self {
+        let found = match self {
             Self::Address(address) => return Ok(vec![*address]),
-            Self::Name { host, port } => (host.as_str(), *port),
+            Self::Name { host, port } => look_up(host, *port).await?,
+            Self::Service(name) => look_up_service(name).await?,
         };
         let mut addresses = Vec::new();
-        for found in tokio::net::lookup_host((host, port)).await? {
-            let address = SocketAddr::new(found.ip().to_canonical(), port);
+        for found in found {
+            let address = SocketAddr::new(found.ip().to_canonical(), found.port());
             let usable = check_address(address).is_ok() && !addresses.contains(&address);
             if usable && addresses.len() < MAX_RESOLVED {
                 addresses.push(address);
@@ -42,6 +52,40 @@ impl Seed {
         }
         Ok(addresses)
     }
+}
+
+async fn look_up(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    Ok(tokio::net::lookup_host((host, port)).await?.collect())
+}
+
+async fn look_up_service(name: &str) -> io::Result<Vec<SocketAddr>> {
+    let mut targets = match Resolver::of_system().await.services(name).await {
+        Ok(targets) if !targets.is_empty() => targets,
+        // Such a name may also be a plain host's.
+        other => {
+            let cause = other
+                .err()
+                .unwrap_or_else(|| io::Error::other("it has no SRV record"));
+            return look_up(name, DEFAULT_PORT).await.map_err(|_| cause);
+        }
+    };
+    targets.shuffle(&mut rand::rng());
+    let (mut found, mut failure) = (Vec::new(), None);
+    for target in targets.iter().take(MAX_TARGETS) {
+        found.extend(
+            target
+                .addresses
+                .iter()
+                .map(|&ip| SocketAddr::new(ip, target.port)),
+        );
+        if target.addresses.is_empty() {
+            match look_up(&target.host, target.port).await {
+                Ok(addresses) => found.extend(addresses),
+                Err(error) => failure = Some(error),
+            }
+        }
+    }
+    failure.filter(|_| found.is_empty()).map_or(Ok(found), Err)
 }
 
 impl FromStr for Seed {
@@ -69,7 +113,16 @@ impl FromStr for Seed {
             return expected("a host name or IP address, with an optional port");
         }
         let host = host.to_ascii_lowercase();
-        Ok(Self::Name { host, port })
+        let is_service = host
+            .split('.')
+            .take(2)
+            .filter(|it| it.starts_with('_'))
+            .count()
+            == 2;
+        Ok(match is_service && !text.contains(':') {
+            true => Self::Service(host),
+            false => Self::Name { host, port },
+        })
     }
 }
 
@@ -90,6 +143,7 @@ impl fmt::Display for Seed {
         match self {
             Self::Address(address) => address.fmt(f),
             Self::Name { host, port } => write!(f, "{host}:{port}"),
+            Self::Service(name) => name.fmt(f),
         }
     }
 }

@@ -44,6 +44,15 @@ fn seeds_read_alike_however_they_are_listed() {
     }
 }
 
+#[test]
+fn an_srv_name_has_no_port_of_its_own() {
+    let written = "'_Peerlot._udp.example.org, _a.example.org, _a._b.example.org:9'";
+    assert_eq!(
+        seeds(written),
+        "_peerlot._udp.example.org _a.example.org:7470 _a._b.example.org:9"
+    );
+}
+
 #[tokio::test]
 async fn a_seeds_name_resolves_with_its_port() {
     let seed: Seed = "localhost:9".parse().unwrap();
@@ -91,7 +100,8 @@ fn a_wrong_value_is_refused_with_its_file_its_key_and_what_was_expected() {
             "at most 107",
         ),
         ("advertise", "'0.0.0.0'", "names no host"),
-        ("advertise", "'localhost:7470'", "not a host name"),
+        ("advertise", "'udp://localhost'", "or host name"),
+        ("issuer.certificate_life", "'1s'", "from 2s to 100years"),
         ("seeds", "'::1:7470'", "\"[::1]:7470\""),
         ("seeds", "'127.0.1'", "a host name or IP address"),
         ("seeds", "'udp://localhost:1'", "not a URL"),

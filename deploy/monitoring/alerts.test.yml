@@ -187,3 +187,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: peerlot, instance: a, method: GetPeers}
             exp_annotations: {summary: "a takes over 100 ms for one draw in a hundred"}
+
+  - name: renewal that keeps failing
+    interval: 1m
+    input_series:
+      - {series: 'peerlot_problem{job="peerlot", instance="a", code="renewal_failing"}', values: 1x12}
+      - {series: 'peerlot_problem{job="peerlot", instance="b", code="renewal_failing"}', values: 1x3 stale}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: PeerlotRenewalFailing}
+      - eval_time: 11m
+        alertname: PeerlotRenewalFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, job: peerlot, instance: a, code: renewal_failing}
+            exp_annotations: {summary: "a reports renewal_failing; check the issuer"}

@@ -59,6 +59,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused a member's message as {{ $labels.reason }}"
 
+      # By default this comes at least 60 days before any node would drop out.
+      - alert: PeerlotRenewalFailing
+        expr: peerlot_problem{code=~"renewal_failing|issuer_failing"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} reports {{ $labels.code }}; check the issuer"
+
       # The daemon warns 30 days ahead, or less for a short-lived certificate.
       - alert: PeerlotExpiring
         expr: peerlot_problem{code=~"certificate_expiring|authority_expiring"} == 1

@@ -104,16 +104,21 @@ impl Cluster {
     }
 
     pub fn enrol_at(&self, address: SocketAddr, arguments: &[&str]) -> Node {
+        let node = self.blank_at(address);
+        let mut init = node.init(arguments);
+        run(init.arg("--ca").arg(self.authority())).success();
+        node
+    }
+
+    /// The next `node-N`, which has no folder yet.
+    pub fn blank(&self) -> Node {
+        self.blank_at(self.address())
+    }
+
+    fn blank_at(&self, address: SocketAddr) -> Node {
         self.nodes.update(|count| count + 1);
         let name = format!("node-{}", self.nodes.get());
         let dir = self.dir().join(&name);
-        let mut init = peerlot();
-        init.args(["init", "--name", &name, "--listen", &address.to_string()]);
-        init.arg("--dir")
-            .arg(&dir)
-            .arg("--ca")
-            .arg(self.authority());
-        run(init.args(arguments)).success();
         Node::new(
             name,
             dir,
@@ -121,6 +126,22 @@ impl Cluster {
             self.variables.clone(),
             self.ground.clone(),
         )
+    }
+
+    /// Starts the first node of a new cluster, which has an authority of its own.
+    pub async fn start_issuer(&self) -> Node {
+        let mut node = self.blank();
+        run(&mut node.init(&["--new-cluster"])).success();
+        node.start().await;
+        node
+    }
+
+    /// Enrols and starts a node.
+    pub async fn start_with_token(&self, token: &str) -> Node {
+        let mut node = self.blank();
+        run(&mut node.init(&["--token", token])).success();
+        node.start().await;
+        node
     }
 
     /// Revokes a node's key, and hands the revocation to the daemon of `through`.

@@ -62,6 +62,27 @@ impl Node {
             .push((variable.to_owned(), value.to_string()));
     }
 
+    /// `peerlot init` for this node.
+    pub fn init(&self, arguments: &[&str]) -> Command {
+        let mut init = peerlot();
+        init.args([
+            "init",
+            "--name",
+            &self.name,
+            "--listen",
+            &self.address.to_string(),
+        ]);
+        init.arg("--dir").arg(&self.dir).args(arguments);
+        init.envs(self.variables.iter().cloned());
+        init
+    }
+
+    /// A new token from this node, which is the issuer.
+    pub fn token(&self, arguments: &[&str]) -> String {
+        let printed = run(self.command(&["token", "create"]).args(arguments)).success();
+        printed.trim().to_owned()
+    }
+
     /// `peerlot run` for this node, not yet started.
     pub fn daemon(&self) -> Command {
         let mut command = self.command(&["run"]);

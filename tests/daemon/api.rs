@@ -248,7 +248,12 @@ macro_rules! check_reflection {
             stringify!($version),
             ".ServerReflection"
         );
-        let services = ["peerlot.v1.PeerService", "grpc.health.v1.Health", itself];
+        let services = [
+            "peerlot.v1.PeerService",
+            "peerlot.v1.IssuerService",
+            "grpc.health.v1.Health",
+            itself,
+        ];
         assert_mentions(&described, &services);
         assert_mentions(&described, &["GetPeersRequest", "CHANGE_REASON_LEFT"]);
     }};

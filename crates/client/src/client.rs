@@ -25,7 +25,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const JOIN_ALLOWANCE: Duration = Duration::from_secs(30);
 
 /// Above gRPC's usual 4 MiB, which the member list of a node with a large memory can exceed.
-const MAX_RESPONSE_BYTES: usize = 256 << 20;
+pub(crate) const MAX_RESPONSE_BYTES: usize = 256 << 20;
 
 /// What the daemon may send ahead of one call's reader.
 const CALL_WINDOW_BYTES: u32 = 256 << 10;
@@ -38,7 +38,7 @@ const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
 /// A connection to a daemon. Clones share it, and it reconnects after the daemon restarts.
 #[derive(Clone, Debug)]
 pub struct Client {
-    stub: PeerServiceClient<Channel>,
+    pub(crate) channel: Channel,
     target: Target,
     timeout: Duration,
 }
@@ -74,7 +74,7 @@ impl Client {
             .await
             .map_err(failed)?;
         Ok(Self {
-            stub: PeerServiceClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES),
+            channel,
             target,
             timeout: DEFAULT_TIMEOUT,
         })
@@ -175,10 +175,10 @@ impl Client {
     }
 
     fn stub(&self) -> PeerServiceClient<Channel> {
-        self.stub.clone()
+        PeerServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_RESPONSE_BYTES)
     }
 
-    async fn call<T>(
+    pub(crate) async fn call<T>(
         &self,
         call: impl Future<Output = Result<Response<T>, Status>>,
     ) -> Result<T, Error> {

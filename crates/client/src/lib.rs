@@ -16,6 +16,7 @@
 mod client;
 mod draw;
 mod error;
+mod issuer;
 mod stream;
 
 pub use client::{Client, DEFAULT_SOCKET};

@@ -13,6 +13,7 @@ use anyhow::Result;
 use super::connect::Daemon;
 use super::output;
 use crate::monitor;
+use crate::settings::CONFIG_FILE;
 use saved::Audit;
 
 #[derive(clap::Args)]
@@ -26,6 +27,9 @@ pub struct Args {
     /// Take a socket from this settings file; may be repeated [env: PEERLOT_CONFIG]
     #[arg(long, value_name = "FILE")]
     config: Vec<PathBuf>,
+    /// Take a socket from the settings in this node's folder; may be repeated
+    #[arg(long, value_name = "NODE")]
+    dir: Vec<PathBuf>,
     /// Print JSON, with the samples, to save or to pool later
     #[arg(long)]
     json: bool,
@@ -38,8 +42,14 @@ pub async fn run(args: Args) -> Result<()> {
         .into_iter()
         .chain(args.socket)
         .map(Daemon::at_socket);
+    let in_dirs = args.dir.iter().map(|dir| dir.join(CONFIG_FILE));
     let mut daemons: Vec<_> = sockets
-        .chain(args.config.into_iter().map(Daemon::in_config))
+        .chain(
+            args.config
+                .into_iter()
+                .chain(in_dirs)
+                .map(Daemon::in_config),
+        )
         .collect();
     if daemons.is_empty() && files.is_empty() {
         daemons.push(Daemon::default());

@@ -1,0 +1,132 @@
+//! A certificate for a token.
+
+use peerlot_identity::limits::{MAX_NAME_BYTES, check_name};
+use peerlot_identity::{Certificate, NodeId};
+use tracing::info;
+
+use super::Issuer;
+use crate::enrol::ledger::Entry;
+use crate::enrol::token::Secret;
+use crate::enrol::wire::{Refusal, Request};
+
+impl Issuer {
+    pub(super) fn enrol(
+        &mut self,
+        node: NodeId,
+        request: &Request,
+        now: u64,
+    ) -> Result<Certificate, Refusal> {
+        // Before anything that touches the disk, so that a stranger costs only a hash.
+        let secret = request.secret.as_slice().try_into().map(Secret);
+        let token = secret.ok().and_then(|secret| self.ledger.find(&secret));
+        let mut token = token.ok_or(Refusal::UnknownToken)?.clone();
+        self.screen(node)?;
+        self.refresh().map_err(|error| self.cannot_record(&error))?;
+
+        // This key has paid already, and lost the answer or its certificate file.
+        let is_listed = token.node_ids().any(|id| id == node);
+        let earlier = self.register.certificate(node).cloned();
+        if let Some(earlier) = earlier.clone().filter(|_| is_listed && !token.revoked) {
+            match self.extend(earlier, now) {
+                Err(Refusal::GraceOver) => {}
+                outcome => return outcome,
+            }
+        }
+
+        self.standing(&token, now)?;
+        let name = self.name_for(node, &token, request, now)?;
+        let life = token
+            .certificate_life
+            .unwrap_or(self.host.settings.certificate_life);
+        let end = self.end_of_new_certificate(node, now.saturating_add(life));
+        let (id, tags) = (token.id().to_owned(), token.tags.clone());
+        token.used = token.used.saturating_add(1);
+        token.nodes.extend((!is_listed).then(|| node.to_string()));
+
+        // There are two writes, and a crash or a full disk can come between them.
+        let certificate = if earlier.is_some() {
+            // This key could fetch a recorded certificate by renewing, so it pays first.
+            self.spend(token)?;
+            self.sign(node, name, tags, [now, end])?
+        } else {
+            // Nobody sees this one unless the use is spent, so a failure costs no use.
+            let certificate = self.sign(node, name, tags, [now, end])?;
+            self.spend(token).inspect_err(|_| {
+                // This only frees the name, so it need not succeed.
+                let _ = self.ca.forget(node);
+                let _ = self.register.refresh_node(&self.ca, node);
+            })?;
+            certificate
+        };
+        self.report.enrolled += 1;
+        info!(name = certificate.name(), id = %node.short(), token = id, "enrolled a node");
+        Ok(certificate)
+    }
+
+    fn spend(&mut self, token: Entry) -> Result<(), Refusal> {
+        self.ledger
+            .save(token)
+            .map_err(|error| self.cannot_record(&error))
+    }
+
+    /// Whether the token can enrol one more node.
+    pub(super) fn standing(&self, token: &Entry, now: u64) -> Result<(), Refusal> {
+        if token.revoked {
+            Err(Refusal::TokenRevoked)
+        } else if token.uses.is_some_and(|uses| token.used >= uses) {
+            Err(Refusal::TokenUsedUp)
+        } else if token.expires.is_some_and(|end| now >= end) {
+            Err(Refusal::TokenExpired)
+        } else if self.is_full(token, now) {
+            Err(Refusal::TokenFull)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn is_full(&self, token: &Entry, now: u64) -> bool {
+        token
+            .max_valid
+            .is_some_and(|most| self.valid_count(token, now) >= most)
+    }
+
+    fn name_for(
+        &self,
+        node: NodeId,
+        token: &Entry,
+        request: &Request,
+        now: u64,
+    ) -> Result<String, Refusal> {
+        let asked = &request.name;
+        if let Some(fixed) = &token.name {
+            let agrees = request.name_is_default || fixed == asked;
+            return agrees.then(|| fixed.clone()).ok_or(Refusal::NameFixed);
+        }
+        check_name(asked).map_err(|_| Refusal::NotUnderstood)?;
+        let short = node.short();
+        let stem = &asked[..asked.floor_char_boundary(MAX_NAME_BYTES - short.len() - 1)];
+        let fallback = request.name_is_default.then(|| format!("{stem}-{short}"));
+        let mut names = [asked.clone()].into_iter().chain(fallback);
+        names
+            .find(|name| !self.is_taken(name, node, now))
+            .ok_or(Refusal::NameTaken)
+    }
+
+    /// A name is kept for as long as its node could return, and for the token that replaces it.
+    fn is_taken(&self, name: &str, asker: NodeId, now: u64) -> bool {
+        let is_same = |other: &str| other.trim().eq_ignore_ascii_case(name.trim());
+        let cutoff = now.saturating_sub(self.host.settings.grace);
+        let holds = |it: &Certificate| {
+            is_same(it.name())
+                && it.node() != asker
+                && !self.is_revoked(it.node())
+                && cutoff < it.not_after()
+        };
+        let reserves = |token: &Entry| {
+            token.name.as_deref().is_some_and(is_same) && self.standing(token, now).is_ok()
+        };
+        self.register.certificates().any(holds)
+            || self.ledger.entries().any(reserves)
+            || (self.host.peers)().iter().any(holds)
+    }
+}
