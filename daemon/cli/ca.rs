@@ -257,6 +257,9 @@ fn issue(args: IssueArgs) -> Result<()> {
     }
     remark(match previous {
         None => "Next, save it as node.cert beside the node's key, and start the node.",
+        Some(_) if ca.has_running_issuer() => {
+            "A node that renews fetches it within the hour, or at its next reload."
+        }
         Some(_) => "Next, save it over the node's node.cert, and reload the node with SIGHUP.",
     });
     Ok(())

@@ -1,7 +1,11 @@
-# A peerlot testnet. Start it with deploy/compose/up, which builds the images; see docs/testnet.md.
-#
-# FOR TESTING ONLY: every node can read the authority's private key, and so can enrol anybody.
-# docs/install.md shows a container that is enrolled properly.
+# A peerlot testnet: `docker compose up`, or ./up where cargo is installed. See docs/testnet.md.
+
+x-build: &build
+  context: ../..
+  dockerfile: deploy/compose/Dockerfile
+  args:
+    BUILDER: ${BUILDER:-rust:1.95-bookworm}
+    PROFILE: ${PROFILE:-release}
 
 x-confined: &confined
   pull_policy: never
@@ -14,17 +18,10 @@ x-networked: &networked
   networks: [gossip]
   # Only containers' names resolve. That of a stopped service is not asked of the host's DNS server.
   dns: [127.0.0.1]
-  depends_on:
-    authority:
-      condition: service_completed_successfully
 
 x-node: &node
   <<: *networked
   image: localhost/peerlot:${TAG:-latest}
-  # A container makes its key at its first start, in a volume of its own.
-  command: [init, --run, --dir=/var/lib/peerlot, --ca=/insecure-authority]
-  volumes:
-    - insecure-authority:/insecure-authority
   environment:
     # The name "node" stands for all the replicas, so joining outlives the seed.
     PEERLOT_SEEDS: seed,node
@@ -33,26 +30,45 @@ x-node: &node
     PEERLOT_GOSSIP__INTERVAL: ${INTERVAL:-1s}
 
 services:
-  authority:
+  # The first node, and the issuer. It also shares its socket.
+  seed:
+    <<: *node
+    build:
+      <<: *build
+      target: peerlot
+    command: [init, --new-cluster, --run, --dir=/var/lib/peerlot, --name-from-dns]
+    healthcheck:
+      test: [CMD, peerlot, status, --check]
+      interval: 3s
+      start_period: 60s
+    volumes:
+      - seed:/var/lib/peerlot
+      - socket:/run/peerlot
+
+  # Asks the issuer for a lasting token, once, and exits.
+  token:
     <<: *confined
     image: localhost/peerlot:${TAG:-latest}
-    command: [ca, init, --if-missing, --dir=/var/lib/peerlot]
+    command: [token, create, --max-valid=200, --certificate-life=1day, --issuer=seed, --out=token, --if-missing]
     network_mode: none
     healthcheck:
       disable: true
     volumes:
-      - insecure-authority:/var/lib/peerlot
+      - token:/var/lib/peerlot
+      - socket:/run/peerlot:ro
+    depends_on:
+      seed:
+        condition: service_healthy
 
-  # A node like the others, but for its fixed name and its shared socket.
-  seed:
-    <<: *node
-    hostname: seed
-    volumes:
-      - insecure-authority:/insecure-authority
-      - socket:/run/peerlot
-
+  # A container makes its key at its first start, in a volume of its own.
   node:
     <<: *node
+    command: [init, --run, --dir=/var/lib/peerlot, --token-file=/token/token, --name-from-dns]
+    volumes:
+      - token:/token:ro
+    depends_on:
+      token:
+        condition: service_completed_successfully
     deploy:
       replicas: ${NODES:-7}
 
@@ -60,6 +76,9 @@ services:
   app:
     <<: *confined
     image: localhost/peerlot-sidecar:${TAG:-latest}
+    build:
+      <<: *build
+      target: peerlot-sidecar
     network_mode: none
     group_add: ["7470"]
     volumes:
@@ -73,23 +92,29 @@ services:
     <<: *networked
     profiles: [liars]
     image: localhost/peerlot-lab:${TAG:-latest}
+    build:
+      <<: *build
+      target: peerlot-lab
     command:
       - liars
-      - --ca=/insecure-authority
+      - --ca=/seed/ca
       - --join=seed:7470
       - --count=${LIARS:-6}
       - --attack=${ATTACK:-flood}
       - --interval=${INTERVAL:-1s}
-    # The owner of the authority's key.
+    # This one process stands for many members, and signs their certificates with the seed's key.
     user: "7470:7470"
     volumes:
-      - insecure-authority:/insecure-authority:ro
-    depends_on: [seed]
+      - seed:/seed:ro
+    depends_on:
+      seed:
+        condition: service_healthy
 
 networks:
   gossip:
     internal: true
 
 volumes:
-  insecure-authority:
+  seed:
+  token:
   socket:

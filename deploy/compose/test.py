@@ -131,7 +131,7 @@ def app_draws_from(nodes: list[Node], since: float) -> None:
     log = run("docker", "logs", f"--since={since}", *containers("app")).splitlines()
     check(bool(log), "the application has drawn nothing")
     drawn = set(json.loads(log[-1].removeprefix("drew ")))
-    peers = {node.name for node in nodes} - {"seed"}
+    peers = {node.name for node in nodes} - {nodes[0].name}
     check(len(drawn) == 3 and drawn <= peers, f"the application {log[-1]}")
 
 
@@ -147,6 +147,11 @@ def one_command_starts_eight_confined_nodes() -> None:
     eventually(app_draws_from, nodes, time.time())
     for node in nodes:
         eventually(is_healthy, node)
+        details = inspect(node.container)
+        check(details["Name"] == f"/{node.name}", f"{node.name} is {details['Name']}")
+        folders = [Path(mount["Source"]) for mount in details["Mounts"]]
+        keys = [key for folder in folders for key in folder.rglob("authority.key")]
+        check(bool(keys) == (node == nodes[0]), f"{node.name} has the keys {keys}")
     seed = inspect(nodes[0].container)
     owner = Path(f"/proc/{seed['State']['Pid']}").stat().st_uid
     check(owner != 0, "the daemon runs as root")
@@ -255,7 +260,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     # The steps expect the compose file's defaults.
     settings = re.findall(r"\$\{(\w+)", (HERE / "docker-compose.yml").read_text())
-    for setting in [*settings, "COMPOSE_PROFILES"]:
+    for setting in {*settings, "COMPOSE_PROFILES"} - {"BUILDER", "PROFILE"}:
         os.environ.pop(setting, None)
     os.environ.update(COMPOSE_PROJECT_NAME=PROJECT, TAG=PROJECT)
     if "COMPOSE" not in os.environ:
