@@ -2,11 +2,13 @@
 
 mod api;
 mod cli;
+mod clock;
 mod enrol;
 mod handle;
 mod logging;
 mod metrics;
 mod monitor;
+mod output;
 mod quoting;
 mod run;
 mod settings;
@@ -26,7 +28,7 @@ fn main() -> ExitCode {
         Err(error) => {
             // An error may quote a peer.
             for line in format!("error: {error:#}").lines() {
-                logging::write((cli::output::plain(line) + "\n").as_bytes());
+                logging::write((output::plain(line) + "\n").as_bytes());
             }
             match error.is::<run::NeedsOperator>() {
                 true => run::NeedsOperator::EXIT_STATUS.into(),

@@ -2,7 +2,7 @@
 
 use peerlot_proto::v1::{GetAuditRequest, GetAuditResponse};
 
-use super::clock::unix_now;
+use crate::clock::unix_now;
 use crate::handle::Status;
 use crate::monitor::Snapshot;
 

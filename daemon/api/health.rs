@@ -10,8 +10,8 @@ use peerlot_identity::{TimeError, Timestamp};
 use peerlot_proto::v1::Health::{self, Failing, Warning};
 use peerlot_proto::v1::Problem;
 
-use crate::cli::output::span;
 use crate::handle::{Majority, STALL_LIMIT, Status};
+use crate::output::span;
 
 /// How long before an expiry the warning starts: enough to outlast a holiday.
 const EXPIRY_NOTICE: u64 = 30 * 86_400;

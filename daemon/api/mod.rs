@@ -9,7 +9,6 @@ mod audit;
 mod authority;
 mod call;
 mod client_stream;
-mod clock;
 mod connection;
 mod convert;
 mod draw;
@@ -32,10 +31,8 @@ mod streams;
 mod testing;
 
 pub use accept::accepted;
-pub use clock::unix_now;
 pub use health::{expiry_notice, problems};
 pub use limits::{MAX_COUNT, MAX_R};
 pub use listen::Listeners;
-pub use socket::MAX_SOCKET_PATH;
 pub use stats::{Refusal, Stats};
 pub use status::report;

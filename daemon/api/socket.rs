@@ -12,9 +12,6 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{UnixStream, unix::SocketAddr};
 use tokio::time::{Instant, sleep_until};
 
-/// The longest path that fits `sockaddr_un` on Linux, in bytes.
-pub const MAX_SOCKET_PATH: usize = 107;
-
 /// Owner and group may connect.
 const MODE: u32 = 0o660;
 

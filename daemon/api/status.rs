@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use peerlot_proto::v1::{GetStatusResponse, Health};
 
 use super::stats::Stats;
-use super::{convert, health, unix_now};
+use super::{convert, health};
+use crate::clock::unix_now;
 use crate::handle::{Handle, Hidden};
 
 pub fn report(handle: &Handle, stats: &Stats) -> GetStatusResponse {

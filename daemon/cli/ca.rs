@@ -9,12 +9,12 @@ use super::arguments::{CERTIFICATE_VALIDITY, collect_tags, parse_name, parse_tag
 use super::connect::Daemon;
 use super::output::{plain, print, remark, tag_list};
 use super::{block_on, certificates, rotate};
+use crate::clock::unix_now;
 use crate::enrol::authority::{AuthorityFolder, KEY_FILE, read_revocation};
 use crate::enrol::files::{self, Draft};
 use crate::enrol::issuer::list_certificates;
 use crate::enrol::ledger::Ledger;
 use crate::enrol::register::Register;
-use crate::enrol::unix_time;
 use crate::quoting::shell_word;
 use crate::settings::{CONFIG_FILE, Settings};
 
@@ -159,7 +159,7 @@ fn list(args: ListArgs) -> Result<()> {
                 .damaged
                 .iter()
                 .for_each(|error| remark(&format!("warning: {error}")));
-            list_certificates(&register, &Ledger::open(ca.path())?, unix_time())
+            list_certificates(&register, &Ledger::open(ca.path())?, unix_now())
         }
         None => block_on(async { Ok(args.place.daemon().connect().await?.certificates().await?) })
             .context("with no --dir for the authority's folder, this asks the issuer")?,

@@ -9,14 +9,15 @@ use peerlot_identity::{Authority, Timestamp};
 use super::connect::SettingsFile;
 use super::output::{print, remark, span, table, tag_list};
 use crate::api::expiry_notice;
-use crate::enrol::{issuer, unix_time};
+use crate::clock::unix_now;
+use crate::enrol::issuer;
 use crate::settings::{Settings, advertise, load_credentials};
 
 /// Binds nothing, sends nothing and writes nothing, so it is safe beside a running daemon.
 pub fn run(file: SettingsFile) -> Result<()> {
     let settings = Settings::load(&file.path())?;
     let credentials = load_credentials(&settings)?;
-    let (certificate, now) = (&credentials.certificate, unix_time());
+    let (certificate, now) = (&credentials.certificate, unix_now());
     certificate
         .check_time(now)
         .with_context(|| format!("the certificate {}", settings.certificate.display()))?;

@@ -12,7 +12,6 @@ use super::arguments::{
 };
 use super::output::{plain, print, remark};
 use super::{block_on, ca};
-use crate::api::MAX_SOCKET_PATH;
 use crate::enrol::authority::{AUTHORITY_LIFE, AuthorityFolder, KEY_FILE};
 use crate::enrol::files::Draft;
 use crate::enrol::joining::{self, Joining, Patience, Standing, TokenSource};
@@ -22,7 +21,8 @@ use crate::enrol::token::Fingerprint;
 use crate::quoting::shell_word;
 use crate::settings::dns::Resolver;
 use crate::settings::{
-    Advertise, CONFIG_FILE, DEFAULT_CONFIG, Seed, Settings, advertise, parse_listen,
+    Advertise, CONFIG_FILE, DEFAULT_CONFIG, MAX_SOCKET_PATH, Seed, Settings, advertise,
+    parse_listen,
 };
 
 /// The flags that both commands have, which are all that `keygen` has.

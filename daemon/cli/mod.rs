@@ -9,7 +9,6 @@ mod check;
 mod connect;
 mod init;
 mod manual;
-pub mod output;
 mod peers;
 mod plan;
 mod rotate;
@@ -23,7 +22,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 
-use crate::testnet;
+use crate::{output, testnet};
 use arguments::{collect_tags, parse_tag, wrong_usage};
 
 /// Random live peers for local applications, chosen fairly even when some members lie.

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::connect::Daemon;
 use super::output::{self, PeerJson, plain, size, span};
-use crate::api::unix_now;
+use crate::clock::unix_now;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -10,7 +10,8 @@ use peerlot_identity::{
 };
 
 use super::files::{self, Draft, PUBLIC, SECRET, read};
-use super::{random_seed, unix_time};
+use super::random_seed;
+use crate::clock::unix_now;
 use crate::quoting::shell_word;
 use crate::settings::AUTHORITY_FILE;
 
@@ -32,7 +33,7 @@ pub struct AuthorityFolder {
 impl AuthorityFolder {
     pub fn create(draft: &mut Draft, folder: &Path, valid_for: u64) -> Result<Authority> {
         let key = AuthorityKey::from_seed(random_seed()?);
-        let authority = key.authority(unix_time() + valid_for);
+        let authority = key.authority(unix_now() + valid_for);
         draft.create(&folder.join(KEY_FILE), &key.to_pem(), SECRET)?;
         draft.create(&folder.join(AUTHORITY_FILE), &authority.to_pem(), PUBLIC)?;
         Ok(authority)
@@ -80,7 +81,7 @@ impl AuthorityFolder {
             "the key {} is revoked for good; make a new one with `peerlot keygen`",
             node.short()
         );
-        let (now, last) = (unix_time(), self.authority.not_after());
+        let (now, last) = (unix_now(), self.authority.not_after());
         ensure!(
             now < last,
             "the authority expired at {}, and this machine's clock says {}; make a new one",
@@ -132,7 +133,7 @@ impl AuthorityFolder {
     pub fn revoke(&self, node: NodeId) -> Result<PathBuf> {
         let path = self.revocation_file(node);
         if !path.exists() {
-            let text = self.key.revoke(node, unix_time()).to_pem() + &self.authority.to_pem();
+            let text = self.key.revoke(node, unix_now()).to_pem() + &self.authority.to_pem();
             let mut draft = Draft::default();
             draft.create(&path, &text, PUBLIC)?;
             draft.keep();

@@ -13,9 +13,10 @@ use super::client::{Caller, Failure};
 use super::files::{self, Draft, PUBLIC};
 use super::node::{Name, NewNode, Source, Wishes};
 use super::renewal::jittered;
+use super::saving;
 use super::token::{Fingerprint, Token};
 use super::wire::{Grant, Refusal, Request};
-use super::{saving, unix_time};
+use crate::clock::unix_now;
 use crate::settings::{Seed, Settings, load_credentials};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -94,7 +95,7 @@ pub fn standing(config: &Path) -> Result<Standing> {
         settings.certificate.display()
     );
     let credentials = load_credentials(&settings)?;
-    Ok(match unix_time() < credentials.certificate.not_after() {
+    Ok(match unix_now() < credentials.certificate.not_after() {
         true => Standing::Enrolled(credentials),
         false => Standing::Expired(credentials),
     })

@@ -23,17 +23,9 @@ pub mod template;
 pub mod token;
 mod wire;
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use anyhow::{Context, Result};
 use rand::TryRng;
 use rand::rngs::SysRng;
-
-/// In seconds. A clock before 1970 reads as 0, at which nothing is valid yet.
-pub fn unix_time() -> u64 {
-    let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
-    since_epoch.unwrap_or_default().as_secs()
-}
 
 fn random_seed() -> Result<[u8; 32]> {
     let mut seed = [0; 32];

@@ -15,8 +15,9 @@ use tokio::time::{Instant, timeout};
 use super::client::{Caller, Failure};
 use super::issuer::LONGEST_WAIT;
 use super::issuer::service::Service;
+use super::saving;
 use super::wire::{Grant, Refusal, Request};
-use super::{saving, unix_time};
+use crate::clock::unix_now;
 use crate::settings::{Seed, Settings};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -87,10 +88,10 @@ impl Renewal {
                     let certificate = self.in_force.borrow().credentials.certificate.clone();
                     let is_final = matches!(error.downcast_ref(), Some(Failure::Refused(it)) if !it.may_pass());
                     let is_worth_telling =
-                        is_final || is_worth_telling(&certificate, failing, unix_time());
+                        is_final || is_worth_telling(&certificate, failing, unix_now());
                     let trouble = is_worth_telling.then(|| format!("{error:#}"));
                     (
-                        jittered(retry_after(&certificate, failing, unix_time())),
+                        jittered(retry_after(&certificate, failing, unix_now())),
                         trouble,
                     )
                 }
@@ -115,7 +116,7 @@ impl Renewal {
         let is_new = grant.certificate != *certificate || grant.authorities != *authorities;
         if is_new {
             // A certificate that this host's clock rejects would be worse than the one it has.
-            grant.certificate.check_time(unix_time()).map_err(|error| {
+            grant.certificate.check_time(unix_now()).map_err(|error| {
                 anyhow::anyhow!("the issuer's certificate is {error}; compare the clocks")
             })?;
             (self.tell)(News::Granted(grant.clone()));

@@ -10,9 +10,9 @@ use tokio::time::{Instant, sleep};
 
 use super::startup::needs_operator;
 use super::systemd::Systemd;
-use crate::cli::output::plain;
 use crate::enrol::client::Failure;
 use crate::enrol::joining::{self, Joining, Patience, Standing};
+use crate::output::plain;
 
 /// How often systemd hears from a node that is waiting.
 const NOTIFY_PERIOD: Duration = Duration::from_millis(250);

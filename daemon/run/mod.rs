@@ -32,7 +32,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{info, warn};
 
-use crate::api::unix_now;
+use crate::clock::unix_now;
 use crate::enrol::joining::Joining;
 use crate::handle::Command;
 use crate::logging::{self, LogHandle};

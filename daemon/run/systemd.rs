@@ -12,7 +12,7 @@ use std::{env, io};
 use sd_notify::NotifyState;
 use tracing::warn;
 
-use crate::cli::output::plain;
+use crate::output::plain;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// How long a daemon that is exiting waits for room for its last status.

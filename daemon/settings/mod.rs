@@ -27,8 +27,6 @@ use peerlot_sampler::Strategy;
 use socket2::{Domain, Socket, Type};
 use tracing::level_filters::LevelFilter;
 
-use crate::api::MAX_SOCKET_PATH;
-
 pub use advertise::Advertise;
 pub use credentials::{bundled_revocations, load_credentials};
 pub use keys::MAX_MEMORY;
@@ -41,6 +39,8 @@ pub use value::parse_listen;
 pub const DEFAULT_CONFIG: &str = "/etc/peerlot/peerlot.toml";
 /// The settings in a node's folder.
 pub const CONFIG_FILE: &str = "peerlot.toml";
+/// The longest path that fits `sockaddr_un` on Linux, in bytes.
+pub const MAX_SOCKET_PATH: usize = 107;
 /// The gossip port, where an address gives none.
 pub const DEFAULT_PORT: u16 = 7470;
 /// The trusted authorities, beside the settings file, unless `authority` names another file.

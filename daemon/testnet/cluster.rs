@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::api::MAX_SOCKET_PATH;
+use crate::settings::MAX_SOCKET_PATH;
 
 /// Marks a folder as a testnet's, so that a real authority is never mistaken for a throwaway one.
 const MARKER: &str = "testnet.lock";

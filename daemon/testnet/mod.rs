@@ -12,7 +12,7 @@ use peerlot_client::Draw;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
-use crate::cli::output::{peer_table, print, span};
+use crate::output::{peer_table, print, span};
 use cluster::{Cluster, Node};
 
 use crate::quoting::shell_word;

@@ -5,7 +5,7 @@ use std::fs;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::common::{Cluster, Process, assert_mentions, converged, peerlot, run};
+use crate::common::{Cluster, Process, assert_mentions, converged, peerlot, run, wait_until};
 
 #[test]
 fn with_no_daemon_each_command_names_the_socket_and_says_what_to_do() {
@@ -177,4 +177,40 @@ async fn watch_prints_each_change_as_it_happens_and_ends_with_the_daemon() {
 
     node.process().signal(Signal::TERM);
     assert_eq!(text.exited().await.code(), Some(0));
+}
+
+#[tokio::test]
+async fn a_nodes_folder_does_for_its_settings_and_a_short_id_for_a_whole_one() {
+    let cluster = Cluster::new();
+    let nodes = cluster.start_converged(3).await;
+    let in_dir = |line: &str| {
+        run(peerlot()
+            .args(line.split(' '))
+            .arg("--dir")
+            .arg(&nodes[0].dir))
+    };
+    for command in ["check", "status", "members", "audit", "tags set a=b"] {
+        in_dir(command).success();
+    }
+    let short = &nodes[1].id().await[..8];
+    let only = |flags: String| {
+        let drawn = in_dir(&format!("peers -n 2 --json {flags}")).json();
+        assert_eq!(drawn.as_array().unwrap().len(), 1);
+        drawn[0]["name"].clone()
+    };
+    assert_eq!(only(format!("--exclude {short}")), nodes[2].name);
+    assert_eq!(only(format!("--peer-weight {short}=1")), nodes[1].name);
+}
+
+#[tokio::test]
+async fn the_daemon_starts_beside_a_kubernetes_service_and_logs_its_warnings() {
+    let cluster = Cluster::new()
+        .with("PEERLOT_SERVICE_HOST", "127.0.0.1")
+        .with("PEERLOT_COLOUR", "red");
+    let node = cluster.start(&[]).await;
+    wait_until("it warns", async || {
+        node.log_lines(&["WARN", "PEERLOT_COLOUR"]) == 1
+    })
+    .await;
+    assert_eq!(node.log_lines(&["PEERLOT_SERVICE_HOST"]), 0);
 }

@@ -161,6 +161,10 @@ impl Visit {
 }
 
 pub(crate) fn client_config() -> Arc<QuicClientConfig> {
+    Arc::new(anonymous_tls().try_into().expect(tls::SUITES_FIT))
+}
+
+pub(crate) fn anonymous_tls() -> rustls::ClientConfig {
     let mut config = rustls::ClientConfig::builder_with_provider(tls::provider())
         .with_protocol_versions(&[&TLS13])
         .expect(tls::SUITES_FIT)
@@ -170,7 +174,7 @@ pub(crate) fn client_config() -> Arc<QuicClientConfig> {
     config.alpn_protocols = vec![tls::VISIT_ALPN.to_vec()];
     config.enable_sni = false;
     config.resumption = Resumption::disabled();
-    Arc::new(config.try_into().expect(tls::SUITES_FIT))
+    config
 }
 
 /// The issuer's TLS certificate shows only that it is a member, which any liar is too.

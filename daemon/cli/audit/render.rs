@@ -4,7 +4,7 @@ use peerlot_client::proto::{AuditAge, AuditFindings, AuditMember, AuditShare, Au
 use peerlot_identity::Timestamp;
 
 use super::saved::Audit;
-use crate::cli::output::{short_id, span, table};
+use crate::output::{short_id, span, table};
 
 pub fn text(audit: &Audit) -> String {
     let findings = &audit.findings;

@@ -14,8 +14,8 @@ use tokio::sync::{Notify, oneshot};
 use tracing::debug;
 
 use super::{Host, Issuer, Report};
+use crate::clock::unix_now;
 use crate::enrol::keyring::Keyring;
-use crate::enrol::unix_time;
 use crate::enrol::wire::{Answer, Greeting, Refusal, Request};
 
 /// More than the transport lets in at once, so that strangers leave room for the operator.
@@ -59,12 +59,12 @@ impl Service {
                 let job = queue.recv_timeout(next_tick.saturating_duration_since(Instant::now()));
                 issuer.host = host.load_full();
                 match job {
-                    Ok(job) => job(&mut issuer, unix_time()),
+                    Ok(job) => job(&mut issuer, unix_now()),
                     Err(RecvTimeoutError::Timeout) => {}
                     Err(RecvTimeoutError::Disconnected) => return,
                 }
                 if Instant::now() >= next_tick {
-                    issuer.tick(unix_time());
+                    issuer.tick(unix_now());
                     next_tick = Instant::now() + TICK;
                 }
                 if keyring.load().public() != issuer.keyring.public() {

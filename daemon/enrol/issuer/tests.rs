@@ -11,9 +11,9 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 
 use super::*;
+use crate::clock::unix_now;
 use crate::enrol::files::Draft;
 use crate::enrol::token::{Fingerprint, Token};
-use crate::enrol::unix_time;
 
 const LIFE: u64 = 900;
 const GRACE: u64 = 300;
@@ -35,7 +35,7 @@ impl Bench {
         let mut draft = Draft::default();
         AuthorityFolder::create(&mut draft, dir.path(), 1 << 30).unwrap();
         draft.keep();
-        Self::on(dir, unix_time())
+        Self::on(dir, unix_now())
     }
 
     fn on(dir: TempDir, now: u64) -> Self {

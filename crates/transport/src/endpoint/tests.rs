@@ -2,6 +2,7 @@
 
 mod handshakes;
 mod messages;
+mod visits;
 
 use peerlot_identity::{AuthorityKey, Enrolment, Tags};
 
