@@ -16,9 +16,7 @@ pub struct Prefix(pub u64);
 
 impl Prefix {
     pub fn of(id: NodeId) -> Self {
-        Self(u64::from_be_bytes(std::array::from_fn(|i| {
-            id.as_bytes()[i]
-        })))
+        Self(peerlot_gossip::short_id(&id))
     }
 
     /// Reads a whole id or its first 16 hex digits.

@@ -15,6 +15,7 @@ mod union;
 
 use std::sync::Arc;
 
+use peerlot_gossip::ListedId;
 use peerlot_identity::{NodeId, Record};
 use peerlot_sketch::BiasAlarm;
 use rand::SeedableRng;
@@ -53,16 +54,33 @@ impl Monitor {
 
     /// Takes in the verified records of one message from `relay`, at `now` in Unix seconds.
     pub fn hear(&mut self, relay: NodeId, records: &[Arc<Record>], now: u64) {
-        let is_loud = |id: Prefix| self.alarm.is_over_represented(id.0);
-        let mut tally = Tally::default();
+        let keep = |id: Prefix| self.alarm.is_over_represented(id.0) == Some(true);
         for record in records {
-            let sighting = Sighting::new(record, relay, now);
-            self.samples.offer(sighting, &mut self.rng);
-            let keep = |id| is_loud(id) == Some(true);
             self.directory.note(record, keep, &mut self.rng);
+        }
+        let named = records.iter().map(|it| (Prefix::of(it.id()), it.issued()));
+        self.count(relay, named, now);
+    }
+
+    /// The same for members that were named by their short ids.
+    pub fn hear_ids(&mut self, relay: NodeId, ids: &[ListedId], now: u64) {
+        self.count(relay, ids.iter().map(|it| (Prefix(it.id), it.issued)), now);
+    }
+
+    /// Counts members, each with the time at which its record was signed.
+    fn count(
+        &mut self,
+        relay: NodeId,
+        named: impl Iterator<Item = (Prefix, u64)> + Clone,
+        now: u64,
+    ) {
+        let mut tally = Tally::default();
+        for (id, issued) in named.clone() {
+            let sighting = Sighting::new(id, issued, relay, now);
+            self.samples.offer(sighting, &mut self.rng);
             // A node whose id others replay must not look skewed for presenting its own record.
-            if record.id() != relay
-                && let Some(loud) = is_loud(sighting.id)
+            if id != sighting.relay
+                && let Some(loud) = self.alarm.is_over_represented(id.0)
             {
                 tally.count(loud);
             }
@@ -73,7 +91,7 @@ impl Monitor {
         }
 
         let was_raised = self.alarm.is_raised();
-        let ids = records.iter().map(|record| Prefix::of(record.id()).0);
+        let ids = named.map(|(id, _)| id.0);
         if self.alarm.hear(ids) {
             self.start_pane();
             self.log_change(was_raised);

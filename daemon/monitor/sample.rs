@@ -4,7 +4,7 @@
 //! is what one node's audit rests on. A pivotal sample slides over the latest records; its units
 //! carry their probabilities, so several nodes' samples can be chained.
 
-use peerlot_identity::{NodeId, Record};
+use peerlot_identity::NodeId;
 use peerlot_sampler::pivotal::{Method, Unit, Window};
 use peerlot_sampler::robust::{Guarantee, Reservoir, SetSystem};
 use rand::Rng;
@@ -37,11 +37,11 @@ pub struct Sighting {
 }
 
 impl Sighting {
-    pub fn new(record: &Record, relay: NodeId, now: u64) -> Self {
+    pub fn new(id: Prefix, issued: u64, relay: NodeId, now: u64) -> Self {
         Self {
-            id: Prefix::of(record.id()),
+            id,
             relay: Prefix::of(relay),
-            age: now.saturating_sub(record.issued()).min(MAX_AGE.into()) as u32,
+            age: now.saturating_sub(issued).min(MAX_AGE.into()) as u32,
         }
     }
 }

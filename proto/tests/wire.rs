@@ -163,6 +163,19 @@ fn greetings_and_probes_are_as_described() {
 }
 
 #[test]
+fn short_ids_are_as_described() {
+    let pull = wire::Pull { count: 9, ids: 18 };
+    assert_encodes_as(Message::list(18, 9), Kind::Pull(pull));
+    let short = u64::from_be_bytes(public_key(NODE)[..8].try_into().unwrap());
+    assert_eq!(peerlot_gossip::short_id(&record().id()), short);
+    let (live, absent) = (vec![short, 19], vec![20]);
+    let message = Message::ids(live.clone(), absent.clone());
+    assert_encodes_as(message, Kind::Ids(wire::Ids { live, absent }));
+    let fetch = wire::Fetch { ids: vec![short] };
+    assert_encodes_as(Message::fetch(vec![short]), Kind::Fetch(fetch));
+}
+
+#[test]
 fn checkups_are_as_described() {
     for dial_back in [false, true] {
         let checkup = true;
@@ -179,7 +192,7 @@ fn checkups_are_as_described() {
 fn requests_and_samples_are_as_described() {
     assert_encodes_as(
         Message::Pull { count: 32 },
-        Kind::Pull(wire::Pull { count: 32 }),
+        Kind::Pull(wire::Pull { count: 32, ids: 0 }),
     );
     assert_encodes_as(
         Message::CatchUp {

@@ -1,5 +1,8 @@
 //! Bootstrap: finding the cluster through the seeds, and finding it again through them and the
 //! peers that were lost.
+//!
+//! A node also goes back to seeds that it already holds, soon after its start and then at a slow
+//! pace. If everyone else that it has met lies, that is how it meets the rest.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -27,6 +30,13 @@ const LATEST_LOSSES: usize = 8;
 const MAX_SEED_ADDRESSES: usize = 64;
 /// Probe timeouts for which it is remembered. An address can change hands.
 const SEED_OWNER_TIMEOUTS: u32 = 20;
+/// Rounds between a new node's first returns to its seeds.
+const FIRST_RETURN_ROUNDS: [u64; 3] = [2, 6, 16];
+/// The same later on. It is at least twice the population, so that a seed has a caller every other
+/// round at most.
+const STEADY_RETURN_ROUNDS: u64 = 600;
+/// Live seeds that are dialled in one return, however many addresses their names have.
+const SEEDS_PER_RETURN: usize = 8;
 
 pub(crate) struct Bootstrap {
     timeout: Duration,
@@ -37,6 +47,11 @@ pub(crate) struct Bootstrap {
     turn: f64,
     lost: BoundedMap<NodeId, Lost>,
     lost_attempts: usize,
+    /// Returns to the seeds since the start, or since one showed this node to be behind.
+    returns: usize,
+    next_return: u64,
+    /// The live seeds that may yet be dialled in this return, and until when.
+    may_ask: (usize, Duration),
     /// Who answered at each seed's address, and until when that is believed.
     seed_owners: BoundedMap<SocketAddr, (NodeId, Duration)>,
 }
@@ -92,6 +107,10 @@ impl Bootstrap {
             turn: rng.random(),
             lost,
             lost_attempts: 0,
+            returns: 0,
+            next_return: FIRST_RETURN_ROUNDS[0],
+            // Each seed's sample counts, even if another seed has named it already.
+            may_ask: (usize::MAX, deadline),
             seed_owners: BoundedMap::new(MAX_SEED_ADDRESSES, rng.next_u64()),
             rng,
         }
@@ -103,6 +122,7 @@ impl Bootstrap {
 
     /// The last of the seeds' names has been looked up.
     pub fn lookups_done(&mut self) {
+        self.may_ask.0 = 0;
         if let State::LookingUp { deadline } = self.state {
             self.state = State::Syncing { deadline };
         }
@@ -174,6 +194,38 @@ impl Bootstrap {
         for _ in 0..attempts.min(2 * self.lost.len()) {
             self.try_lost_peer(out);
         }
+    }
+
+    /// Goes back to the seeds, if that is due.
+    pub fn round(&mut self, population: usize, out: &mut Outbox) {
+        let round = out.counters.rounds;
+        if round < self.next_return || !self.has_joined() {
+            return;
+        }
+        self.returns += 1;
+        let steady = STEADY_RETURN_ROUNDS.max(2 * population as u64);
+        // Nodes that start together must not come back together for ever.
+        let spread = self.rng.random_range(steady / 2..=steady * 3 / 2);
+        let wait = FIRST_RETURN_ROUNDS.get(self.returns).copied();
+        self.next_return = round + wait.unwrap_or(spread);
+        let until = out.elapsed() + self.timeout * FIRST_JOIN_TIMEOUTS;
+        self.may_ask = (SEEDS_PER_RETURN, until);
+        out.effect(Effect::ResolveSeeds);
+    }
+
+    /// A seed knew members that this node did not, so news is not reaching it.
+    pub fn fell_behind(&mut self, round: u64) {
+        self.returns = self.returns.min(1);
+        self.next_return = self.next_return.min(round + FIRST_RETURN_ROUNDS[1]);
+    }
+
+    /// Whether a seed is to be dialled though it is a live peer.
+    pub fn asks_live_seeds(&self, now: Duration) -> bool {
+        self.may_ask.0 > 0 && now < self.may_ask.1
+    }
+
+    pub fn seed_dialled(&mut self) {
+        self.may_ask.0 = self.may_ask.0.saturating_sub(1);
     }
 
     /// Takes the latest losses in turn, and between them any at random.
@@ -295,6 +347,21 @@ mod tests {
         let population = 100;
         run(&mut bootstrap, Situation { population, ..PAIR }, 4e3, out);
         assert!((9..=11).contains(&out.effects().len()));
+    }
+
+    #[test]
+    fn a_node_returns_to_its_seeds_thrice_and_then_seldom_unless_it_is_behind() {
+        let (mut bootstrap, out) = (bootstrap(), &mut outbox());
+        bootstrap.end_first_join(out);
+        let returns = (1..300).filter(|&round| {
+            if round == 200 {
+                bootstrap.fell_behind(round);
+            }
+            out.counters.rounds = round;
+            bootstrap.round(100, out);
+            !out.effects().is_empty()
+        });
+        assert_eq!(Vec::from_iter(returns), [2, 8, 24, 206, 222]);
     }
 
     #[test]

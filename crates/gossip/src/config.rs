@@ -4,7 +4,12 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use peerlot_identity::{Certificate, NodeId, Revocation, Tags};
-use peerlot_sampler::SamplerConfig;
+use peerlot_sampler::{SamplerConfig, Strategy};
+
+use crate::limits::{MAX_SHORT_IDS, SETTLED_ROUNDS};
+
+/// Short ids asked for in place of each record of a batch. They take a quarter of its bytes.
+const SHORT_IDS_PER_RECORD: usize = 8;
 
 /// The time of an event.
 #[derive(Clone, Copy, Debug)]
@@ -49,7 +54,7 @@ pub struct Config {
     pub probe_timeout: Duration,
     /// How long this node's records are valid.
     pub record_lifetime: Duration,
-    /// The sampler. Its `batch` is also the number of records that a pull asks for.
+    /// The sampler. Its `batch` also sets how much a node asks of each partner.
     pub sampler: SamplerConfig,
 }
 
@@ -57,6 +62,21 @@ impl Config {
     /// How often the node signs a new record.
     pub fn refresh_period(&self) -> Duration {
         self.record_lifetime / 3
+    }
+
+    /// The ids that a settled node of a sampled cluster hears from its partners in a round.
+    pub fn ids_per_round(&self) -> usize {
+        let SamplerConfig { memory, batch, .. } = self.sampler;
+        match self.sampler.strategy {
+            Strategy::Default => self.listed_ids().div_ceil(SETTLED_ROUNDS as usize),
+            _ => batch.min(memory),
+        }
+    }
+
+    /// The short ids that such a node gets from each partner.
+    pub(crate) fn listed_ids(&self) -> usize {
+        let wanted = self.sampler.batch.saturating_mul(SHORT_IDS_PER_RECORD);
+        wanted.min(self.sampler.memory).clamp(1, MAX_SHORT_IDS)
     }
 }
 

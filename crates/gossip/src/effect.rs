@@ -50,8 +50,26 @@ pub enum Effect {
         /// One record a sighting.
         records: Vec<Arc<Record>>,
     },
+    /// The same, for members that a partner named by their short ids.
+    #[non_exhaustive]
+    HeardIds {
+        /// Who sent them.
+        relay: NodeId,
+        /// One a sighting.
+        ids: Vec<ListedId>,
+    },
     /// Something that the operator may want to know.
     Notice(Notice),
+}
+
+/// A member that a partner named, and of which this node has verified a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ListedId {
+    /// Its [`short_id`](crate::short_id).
+    pub id: u64,
+    /// When that record was signed.
+    pub issued: u64,
 }
 
 /// Why a link is closed.

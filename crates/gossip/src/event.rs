@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use peerlot_identity::{NodeId, Record};
 
-use crate::{Counters, Effect, LinkId, Message, Notice, Now, Refusal, Report};
+use crate::{Counters, Effect, LinkId, Message, Notice, Now, Refusal};
 
 /// Why a link is closed. `Farewell` is its released name.
 pub(crate) type CloseReason = crate::Farewell;
@@ -85,8 +85,6 @@ pub(crate) enum Event {
     Close(LinkId, CloseReason),
     /// Probe this peer, with time for a handshake.
     Probe(NodeId),
-    /// Flood a report on every link but the given one.
-    SpreadReport(Report, Option<LinkId>),
 
     // From the link pool.
     /// A link or a dial has ended. A dial for which there was no room has no id.
@@ -127,6 +125,8 @@ pub(crate) enum Event {
     /// There is reason to think that a peer that is down is back.
     Recheck(NodeId),
     CoverageChanged(Coverage),
+    /// The node is done serving its seeds' samples. These records have slots waiting for them.
+    OwnSampleReady(Vec<Arc<Record>>),
 
     // From the failure detector.
     /// A probe is due to ping or dial, which depends on whether there is a link.
@@ -166,8 +166,12 @@ pub(crate) enum Event {
     },
     /// A request has gone out on this link.
     AwaitReply(LinkId),
-    /// A seed or lost peer has sent all that there was room for.
-    Synced(LinkId),
+    /// A seed or lost peer has sent all that there was room for. `behind` says that this node
+    /// should have known some of it already.
+    Synced {
+        link: LinkId,
+        behind: bool,
+    },
 
     // From the checkup.
     /// Find a peer to ask, other than those asked lately.

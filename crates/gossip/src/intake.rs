@@ -8,7 +8,9 @@ use peerlot_rate::{Rate, TokenBucket};
 use prost::Message as _;
 
 use crate::bounded::BoundedMap;
-use crate::limits::{MAX_ITEMS, MAX_MESSAGE_BYTES, MAX_REVOCATIONS, MAX_TRACKED_PEERS};
+use crate::limits::{
+    MAX_ITEMS, MAX_MESSAGE_BYTES, MAX_REVOCATIONS, MAX_SHORT_IDS, MAX_TRACKED_PEERS,
+};
 use crate::wire::{Frame, Kind};
 use crate::{Config, Counters, Message, Now, Refusal, Report};
 
@@ -20,6 +22,10 @@ const WORK_BURST: u32 = 8000;
 const BYTES_PER_WORK: usize = 4096;
 /// Every so many records asked for count as one more message.
 const RECORDS_PER_WORK: u32 = 16;
+/// And every so many short ids.
+const SHORT_IDS_PER_WORK: u32 = 128;
+/// What a fetch costs beyond its records, since it goes through the whole memory.
+const FETCH_WORK: u32 = 8;
 /// What a new link or a catch-up costs: about a millisecond each.
 const HEAVY_WORK: u32 = 40;
 /// Signature checks a peer may cause each round, beyond those of one pull.
@@ -136,6 +142,21 @@ impl Intake {
                 members: pong.members,
                 revocations: pong.revocations,
             },
+            Some(Kind::Pull(pull)) if pull.ids > 0 => {
+                let listed = pull.ids.min(MAX_SHORT_IDS as u32);
+                self.spend(now, peer, listed / SHORT_IDS_PER_WORK)?;
+                Message::list(pull.ids, pull.count)
+            }
+            Some(Kind::Ids(ids))
+                if ids.live.len() + ids.absent.len() <= MAX_SHORT_IDS + MAX_ITEMS =>
+            {
+                Message::ids(ids.live, ids.absent)
+            }
+            Some(Kind::Fetch(fetch)) if fetch.ids.len() <= MAX_ITEMS => {
+                self.spend(now, peer, FETCH_WORK + reply_work(fetch.ids.len() as u32))?;
+                Message::fetch(fetch.ids)
+            }
+            Some(Kind::Ids(_) | Kind::Fetch(_)) => return Err(Offence(Refusal::TooLarge)),
             Some(Kind::Pull(pull)) => {
                 self.spend(now, peer, reply_work(pull.count))?;
                 Message::Pull { count: pull.count }

@@ -36,7 +36,7 @@ pub enum Message {
         /// The most records it wants.
         count: u32,
     },
-    /// Answers a `Pull` or `CatchUp`.
+    /// Answers a `Pull`, `CatchUp` or `Fetch`.
     Sample {
         /// Records, in random order.
         records: Vec<Arc<Record>>,
@@ -55,6 +55,29 @@ pub enum Message {
         revocations: Vec<Revocation>,
         /// Peers that are said to be silent.
         reports: Vec<Report>,
+    },
+    /// Asks for `Ids`. A release that has no such message takes it for a `Pull`, and so any partner
+    /// may answer with a `Sample`.
+    #[non_exhaustive]
+    List {
+        /// How many short ids.
+        ids: u32,
+        /// How many records, if it sends those instead.
+        count: u32,
+    },
+    /// Answers a `List`.
+    #[non_exhaustive]
+    Ids {
+        /// The [short ids](crate::short_id) of random peers.
+        live: Vec<u64>,
+        /// Those of peers that the sender has lately found silent, or seen leave.
+        absent: Vec<u64>,
+    },
+    /// Asks for a `Sample` of the records of some of those `Ids`.
+    #[non_exhaustive]
+    Fetch {
+        /// Their short ids.
+        ids: Vec<u64>,
     },
     /// Asks for an `Opinion`. A release that has no such message takes it for a `Ping`.
     #[non_exhaustive]
@@ -85,6 +108,21 @@ pub struct Report {
 }
 
 impl Message {
+    /// A [`List`](Self::List).
+    pub fn list(ids: u32, count: u32) -> Self {
+        Self::List { ids, count }
+    }
+
+    /// An [`Ids`](Self::Ids).
+    pub fn ids(live: Vec<u64>, absent: Vec<u64>) -> Self {
+        Self::Ids { live, absent }
+    }
+
+    /// A [`Fetch`](Self::Fetch).
+    pub fn fetch(ids: Vec<u64>) -> Self {
+        Self::Fetch { ids }
+    }
+
     /// A [`Checkup`](Self::Checkup).
     pub fn checkup(dial_back: bool) -> Self {
         Self::Checkup { dial_back }

@@ -2,12 +2,18 @@
 
 use std::sync::Arc;
 
-use peerlot_identity::{Record, fingerprint};
+use peerlot_identity::{NodeId, Record, fingerprint};
 
 use crate::limits::{MAX_ITEMS, MAX_RECORD_BYTES_PER_MESSAGE};
 
 /// Longer than news takes to go round.
 const JUST_SIGNED_SECONDS: u64 = 30;
+
+/// The first 8 bytes of an id. Two keys that share them would share one id's chances.
+#[inline]
+pub fn short_id(id: &NodeId) -> u64 {
+    u64::from_be_bytes(std::array::from_fn(|byte| id.as_bytes()[byte]))
+}
 
 /// Whether `record` replaces `other`. Fingerprints break ties, so that every node picks the same.
 pub(crate) fn supersedes(record: &Record, other: &Record) -> bool {

@@ -10,7 +10,7 @@ use crate::Message;
 
 #[derive(prost::Message)]
 pub(crate) struct Frame {
-    #[prost(oneof = "Kind", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
+    #[prost(oneof = "Kind", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
     pub kind: Option<Kind>,
 }
 
@@ -32,6 +32,10 @@ pub(crate) enum Kind {
     News(News),
     #[prost(message, tag = "8")]
     Opinion(Opinion),
+    #[prost(message, tag = "9")]
+    Ids(Ids),
+    #[prost(message, tag = "10")]
+    Fetch(Fetch),
 }
 
 #[derive(prost::Message)]
@@ -70,6 +74,22 @@ pub(crate) struct Pong {
 pub(crate) struct Pull {
     #[prost(uint32, tag = "1")]
     pub count: u32,
+    #[prost(uint32, tag = "2")]
+    pub ids: u32,
+}
+
+#[derive(prost::Message)]
+pub(crate) struct Ids {
+    #[prost(fixed64, repeated, tag = "1")]
+    pub live: Vec<u64>,
+    #[prost(fixed64, repeated, tag = "2")]
+    pub absent: Vec<u64>,
+}
+
+#[derive(prost::Message)]
+pub(crate) struct Fetch {
+    #[prost(fixed64, repeated, tag = "1")]
+    pub ids: Vec<u64>,
 }
 
 #[derive(prost::Message)]
@@ -133,7 +153,13 @@ impl Message {
                 members,
                 revocations,
             }),
-            &Self::Pull { count } => Kind::Pull(Pull { count }),
+            &Self::Pull { count } => Kind::Pull(Pull { count, ids: 0 }),
+            &Self::List { ids, count } => Kind::Pull(Pull { count, ids }),
+            Self::Ids { live, absent } => Kind::Ids(Ids {
+                live: live.clone(),
+                absent: absent.clone(),
+            }),
+            Self::Fetch { ids } => Kind::Fetch(Fetch { ids: ids.clone() }),
             Self::CatchUp { known, count } => Kind::CatchUp(CatchUp {
                 known: known.clone(),
                 count: *count,

@@ -173,7 +173,7 @@ mod tests {
     #[test]
     fn real_gossip_with_churn_and_mass_joins_raises_no_alarm() {
         let mut score = Score::default();
-        simulated::honest_run(&SMALL, 1500, &mut score, &mut StdRng::seed_from_u64(1));
+        simulated::honest_run(&SMALL, 3000, &mut score, &mut StdRng::seed_from_u64(1));
         assert!(score.honest_windows > 50, "{}", score.honest_windows);
         assert_eq!(score.false_windows, 0);
     }

@@ -7,6 +7,7 @@ mod omniscient;
 mod paced;
 mod paper;
 pub mod pivotal;
+mod population;
 pub mod robust;
 
 pub use effort::{Effort, EffortError};

@@ -1,31 +1,31 @@
 //! The knowledge-free node sampler: ids go in, and a bounded memory holds a fair sample of them.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
 use std::str::FromStr;
 
-use foldhash::fast::FixedState;
 use peerlot_sketch::{CountMin, IdHasher, LastHeard};
 use rand::{Rng, RngExt};
 
+use crate::paced::Pace;
+use crate::population::Population;
 use crate::{Memory, paced, paper};
 
 /// Covers the error of the population estimate, so that a cluster that just fits is held whole.
 const FIT_SLACK: f64 = 1.1;
 
-/// The distinct ids that the first sketch has room for. While a sketch is growing, the population
-/// looks small and the memory turns over too fast, which favours loud ids. That passes in a few
-/// rounds if the memory is small, but would slant a large one for thousands.
-fn first_guess(memory: usize) -> usize {
-    if memory > 256 { memory * 8 } else { 0 }
-}
+/// The first sketch has room for this many times the memory. One that grows forgets some ids, which
+/// then get a second first sighting.
+const FIRST_SKETCH_ROOM: usize = 16;
+/// That costs 16 bytes an id, in clusters that may never need it, so it stops at this many.
+const MAX_FIRST_SKETCH_ROOM: usize = 8192;
 
 /// The rule by which an id enters a full memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Strategy {
-    /// In proportion to the time since it was last heard, at a set pace.
+    /// At its first sighting, as into a reservoir. Later, in proportion to the time since it was last
+    /// heard, at a set pace.
     #[default]
     Default,
     /// Algorithm 3 of the node sampling paper, as printed.
@@ -94,8 +94,8 @@ impl Default for SamplerConfig {
             memory: 1024,
             // About as many bytes as the handshake that precedes a pull.
             batch: 32,
-            // Slower, and liars gain by honest members' churn; faster, and they gain by being loud.
-            turnover: 0.3,
+            // Any faster, and a held id would not stay for the time it takes to hear everyone.
+            turnover: 0.6,
             // The sketch of most of the paper's experiments.
             width: 10,
             depth: 5,
@@ -128,9 +128,8 @@ pub struct NodeSampler<K, V> {
     memory: Memory<K, V>,
     last_heard: LastHeard,
     counts: Option<CountMin>,
-    rate: f64,
-    /// Keys that were removed but that the sketch still counts, each with its generation.
-    departed: HashMap<u64, u64, FixedState>,
+    pace: Pace,
+    population: Population,
     round: u64,
     /// When a new id last found the memory full, until a window has passed.
     overflowed: Option<u64>,
@@ -143,10 +142,12 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         Self {
             hasher: IdHasher::new(rng),
             memory: Memory::new(config.memory, rng),
-            last_heard: LastHeard::expecting(first_guess(config.memory)),
+            last_heard: LastHeard::expecting(
+                (config.memory.saturating_mul(FIRST_SKETCH_ROOM)).min(MAX_FIRST_SKETCH_ROOM),
+            ),
             counts: printed.then(|| CountMin::new(config.width, config.depth)),
-            rate: 0.0,
-            departed: HashMap::default(),
+            pace: Pace::default(),
+            population: Population::default(),
             round: 0,
             overflowed: None,
             config,
@@ -180,6 +181,54 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         self.last_heard.remembers(self.hasher.hash_value(id))
     }
 
+    /// Counts sightings of ids by something shorter that hashes as they do, and returns the positions
+    /// of those whose turn has come. [`admit`](Self::admit) each once all of it is known. This
+    /// follows the default rule, whatever the strategy.
+    pub fn hear_short(
+        &mut self,
+        shorts: impl IntoIterator<Item = impl Hash>,
+        rng: &mut impl Rng,
+    ) -> Vec<usize> {
+        let keys = Vec::from_iter(shorts.into_iter().map(|it| self.hasher.hash_value(&it)));
+        self.last_heard.prefetch(&keys);
+        let wants_all = self.wants_every_id();
+        let has_turn =
+            |&position: &usize| rng.random::<f64>() < self.count(keys[position]) || wants_all;
+        (0..keys.len()).filter(has_turn).collect()
+    }
+
+    /// Stores an id whose turn has come.
+    pub fn admit(&mut self, id: K, value: V, rng: &mut impl Rng) -> Admission<K, V> {
+        if self.memory.get(&id).is_some() {
+            return Admission::Held;
+        }
+        if self.memory.is_full() {
+            self.presume_more_ids_than_fit();
+        }
+        let evicted = self.memory.insert(id, value, rng);
+        if let Some((evicted, _)) = &evicted {
+            // Otherwise an id that kept quiet while held would leave with a long gap saved up.
+            self.count(self.hasher.hash_value(evicted));
+        }
+        Admission::Admitted { evicted }
+    }
+
+    /// Notes a sighting in the sketch, and returns the id's chance by the default rule.
+    #[inline(always)]
+    fn count(&mut self, key: u64) -> f64 {
+        self.population.note_sighting(key);
+        match self.last_heard.hear_again(key) {
+            Some(gap) => self.pace.chance(gap),
+            None => {
+                // Each stands for the few others that the sketch takes for ids it has heard.
+                let weight = 1.0 / self.last_heard.recognises_new_keys();
+                self.population.note_first_sighting(weight);
+                let others = self.population.estimate().max(1.0);
+                weight * self.memory.capacity() as f64 / others
+            }
+        }
+    }
+
     #[inline]
     fn consider(
         &mut self,
@@ -188,62 +237,54 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         trusted: bool,
         rng: &mut impl Rng,
     ) -> Admission<K, V> {
-        let key = self.hasher.hash_value(&id);
-        if !self.departed.is_empty() {
-            self.departed.remove(&key);
+        let (held, full) = (self.memory.get(&id).is_some(), self.memory.is_full());
+        if full && !held {
+            self.presume_more_ids_than_fit();
         }
-        let gap = self.last_heard.hear(key);
+        let key = self.hasher.hash_value(&id);
+        let chance = self.count(key);
         let printed_chance = self
             .counts
             .as_mut()
             .map(|counts| paper::admission_chance(counts, key));
-        if self.memory.get(&id).is_some() {
+        if held {
             return Admission::Held;
-        }
-        let full = self.memory.is_full();
-        if full {
-            self.presume_more_ids_than_fit();
         }
         let admitted = match printed_chance {
             Some(chance) => !full || rng.random::<f64>() < chance,
             None if self.config.strategy == Strategy::None => true,
             None if trusted && !full => true,
             // In a large cluster a free slot is not for the next id to arrive: that is a liar's.
-            None => paced::admits(self.rate, gap, rng.random()) || self.wants_every_id(),
+            None => rng.random::<f64>() < chance || self.wants_every_id(),
         };
-        if !admitted {
-            return Admission::Dropped;
+        match admitted {
+            true => self.admit(id, value(), rng),
+            false => Admission::Dropped,
         }
-        let evicted = self.memory.insert(id, value(), rng);
-        if let Some((evicted, _)) = &evicted {
-            // Otherwise an id that kept quiet while held would leave with a long gap saved up.
-            self.last_heard.hear(self.hasher.hash_value(evicted));
-        }
-        Admission::Admitted { evicted }
     }
 
     /// Starts the next round.
     pub fn tick(&mut self) {
-        let population = self.population();
+        let (population, memory) = (self.population(), self.memory.capacity());
         let window = paced::window_rounds(population, self.config.batch);
-        let generation = self.last_heard.generation();
-        self.last_heard.tick(window);
-        if self.last_heard.generation() != generation {
-            self.departed.retain(|_, &mut then| then >= generation);
-        }
+        self.pace = Pace::new(&self.config, population, self.memory.len(), window);
+        // A forgotten id gets a first sighting again, which must not pay better than its gap would.
+        let span = window.max(
+            self.pace
+                .rounds_to_earn(memory as f64 / population.max(1) as f64),
+        );
+        let recounted = self.population.recount_if_due(&self.last_heard, window);
+        let is_over = recounted && self.last_heard.age() >= span;
+        self.last_heard.tick(if is_over { 0 } else { u64::MAX });
         self.round += 1;
         self.overflowed
             .take_if(|&mut then| self.round - then >= window);
-        let depleted = self.is_depleted();
-        let outside = population - self.memory.len();
-        self.rate = paced::admission_rate(self.config.turnover, outside, window, depleted);
     }
 
     /// Takes out an id that has left the population.
     pub fn remove(&mut self, id: &K) -> Option<V> {
         let value = self.memory.remove(id)?;
-        self.departed
-            .insert(self.hasher.hash_value(id), self.last_heard.generation());
+        self.population.note_departure(self.hasher.hash_value(id));
         Some(value)
     }
 
@@ -259,10 +300,7 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
 
     /// An estimate of the distinct ids in circulation; never fewer than are held.
     pub fn population(&self) -> usize {
-        let heard = self.last_heard.distinct().round() as usize;
-        heard
-            .saturating_sub(self.departed.len())
-            .max(self.memory.len())
+        (self.population.estimate().round() as usize).max(self.memory.len())
     }
 
     /// Whether the memory seems to hold every id there is, rather than a sample.
@@ -281,9 +319,16 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
         self.memory.len() * 4 < self.memory.capacity() * 3
     }
 
-    /// Stops admitting ids outright, until enough has been heard to estimate the population.
+    /// Stops giving free slots to ids that have been heard before, until a window has passed.
     pub fn presume_more_ids_than_fit(&mut self) {
-        self.overflowed = Some(self.round);
+        if self.overflowed.replace(self.round).is_none() {
+            // While everyone was held it did not matter that some had not been heard for long.
+            let keys = self.memory.iter().map(|(id, _)| self.hasher.hash_value(id));
+            for key in Vec::from_iter(keys) {
+                self.count(key);
+            }
+            self.population.note_at_least(self.memory.len());
+        }
     }
 
     /// The size of the default strategy's sketch.

@@ -37,9 +37,9 @@ fn ids_sent_fifty_times_as_often_get_only_their_share() {
         }
     }
     let share = loud as f64 / (128 * rounds * 3 / 4) as f64;
-    assert!((0.18..0.225).contains(&share), "{share}");
-    let turnover = f64::from(admissions) / rounds as f64;
-    assert!((0.27..0.33).contains(&turnover), "{turnover}");
+    assert!((0.18..0.22).contains(&share), "{share}");
+    let pace = f64::from(admissions) / rounds as f64 / SamplerConfig::default().turnover;
+    assert!((0.9..1.1).contains(&pace), "{pace}");
 }
 
 #[test]
@@ -90,23 +90,59 @@ fn leaving_and_returning_does_not_make_the_population_look_small() {
     assert!(sampler.population().abs_diff(1000) < 40);
 }
 
-#[test]
-fn a_new_node_in_a_large_cluster_keeps_to_its_pace_while_it_learns_the_size() {
+/// The share of the memory that ids below 300 have, over 100 samplers that hear this stream.
+fn share_of_the_first_300(stream: impl Fn(&mut NodeSampler<u32, ()>, &mut StdRng)) -> f64 {
     let rng = &mut StdRng::seed_from_u64(1);
-    let config = SamplerConfig::default();
-    let mut sampler = NodeSampler::new(config.clone(), rng);
-    sampler.presume_more_ids_than_fit();
-    while !sampler.memory().is_full() {
-        sampler.hear_trusted(rng.random_range(0..10_000), || (), rng);
+    let mut config = SamplerConfig::default();
+    config.memory = 128;
+    let held = (0..100).map(|_| {
+        let mut sampler = NodeSampler::new(config.clone(), rng);
+        stream(&mut sampler, rng);
+        sampler.memory().iter().filter(|&(&id, _)| id < 300).count()
+    });
+    held.sum::<usize>() as f64 / 12_800.0
+}
+
+/// Five standard deviations of such a share.
+const CHANCE: f64 = 0.02;
+
+#[test]
+fn the_order_in_which_ids_are_first_heard_does_not_matter() {
+    for (first, then) in [(0..300, 300..1000), (300..1000, 0..300)] {
+        let share = share_of_the_first_300(|sampler, rng| {
+            for id in first.clone().cycle().take(5000).chain(then.clone()) {
+                sampler.hear(id, || (), rng);
+            }
+        });
+        assert!((share - 0.3).abs() < CHANCE, "{share}");
     }
-    let (rounds, mut admissions) = (300, 0);
-    for _ in 0..rounds {
-        for _ in 0..config.batch {
-            let admission = sampler.hear(rng.random_range(0..10_000), || (), rng);
-            admissions += u32::from(matches!(admission, Admission::Admitted { .. }));
-        }
-        sampler.tick();
+}
+
+#[test]
+fn ids_that_keep_quiet_and_then_come_all_at_once_gain_little_however_long_they_wait() {
+    for silence in [100, 250, 600] {
+        let share = share_of_the_first_300(|sampler, rng| {
+            (0..1000).for_each(|id| _ = sampler.hear(id, || (), rng));
+            for _ in 0..silence {
+                sampler.tick();
+                (0..32).for_each(|_| _ = sampler.hear(rng.random_range(300..1000), || (), rng));
+            }
+            (0..300).for_each(|id| _ = sampler.hear(id, || (), rng));
+        });
+        // At worst they get a whole share, beside the 1/e of it that they still have.
+        assert!(share < 0.3 * 1.37 + CHANCE, "{silence}: {share}");
     }
-    let turnover = f64::from(admissions) / f64::from(rounds);
-    assert!(turnover < config.turnover * 1.5, "{turnover}");
+}
+
+#[test]
+fn a_short_form_counts_as_the_id_that_hashes_like_it() {
+    let (mut sampler, mut rng) = sampler(128);
+    (0..1000).for_each(|id| _ = sampler.hear(id, || (), &mut rng));
+    sampler.tick();
+    let first = sampler.hear_short(0..1000u32, &mut rng);
+    // A gap of one round is worth 0.0007 of a turn, where a first sighting would be worth 0.128.
+    assert!(first.len() < 10, "{first:?}");
+    (0..100).for_each(|_| sampler.tick());
+    let later = sampler.hear_short(0..1000u32, &mut rng).len();
+    assert!((30..110).contains(&later), "{later}");
 }

@@ -36,9 +36,9 @@ const MAX_SIGHTINGS_PER_ID: f64 = 48.0;
 const MIN_MESSAGES: u64 = 64;
 /// Ends a pane even if ids never repeat; six sightings each of 2.8 million ids.
 const MAX_PANE_IDS: u64 = 1 << 24;
-/// Rounds for an honest lead to shrink e-fold, per slot of memory: under 4 at the sampler's
-/// turnover, and one more for the time that news of a newcomer takes to spread.
-const FADE_ROUNDS_PER_SLOT: f64 = 5.0;
+/// Replies until an honest lead has shrunk e-fold, per slot of memory. At the sampler's turnover it
+/// takes under 2 rounds, and a node has a reply in every round at most, once it has started.
+const FADE_REPLIES_PER_SLOT: f64 = 2.5;
 /// Long enough for an honest lead to fade by more than half over two panes.
 const MIN_PANE_FADES: f64 = 0.4;
 /// With fewer ids than this outside, the sampler slows down rather than turn them over faster.
@@ -94,8 +94,8 @@ impl BiasAlarm {
 
     /// Takes in the ids of one message, and returns whether that ended a pane.
     ///
-    /// Messages of several ids are replies, which the node asks for once a round. They serve as
-    /// the clock, which callers therefore cannot hurry.
+    /// Messages of several ids are replies, which the node asks for at its own pace. They serve
+    /// as the clock, which callers therefore cannot hurry.
     pub fn hear(&mut self, ids: impl IntoIterator<Item = u64>) -> bool {
         let before = self.summary.length();
         for id in ids {
@@ -119,10 +119,10 @@ impl BiasAlarm {
         }
     }
 
-    /// The rounds in which an honest lead shrinks e-fold. The fewer ids wait outside a memory, the
+    /// The replies in which an honest lead shrinks e-fold. The fewer ids wait outside a memory, the
     /// sooner each gets its turn.
-    fn fade_rounds(&self) -> f64 {
-        FADE_ROUNDS_PER_SLOT * self.memory as f64 * self.share_outside()
+    fn fade_replies(&self) -> f64 {
+        FADE_REPLIES_PER_SLOT * self.memory as f64 * self.share_outside()
     }
 
     fn pane_is_complete(&mut self) -> bool {
@@ -132,7 +132,7 @@ impl BiasAlarm {
         let length = self.summary.length();
         if self.replies_wanted.is_none() && length as f64 >= wanted && self.messages >= MIN_MESSAGES
         {
-            self.replies_wanted = Some(MIN_PANE_FADES * self.fade_rounds());
+            self.replies_wanted = Some(MIN_PANE_FADES * self.fade_replies());
         }
         length >= MAX_PANE_IDS
             || self
@@ -144,7 +144,7 @@ impl BiasAlarm {
         self.panes.rotate_left(1);
         self.panes[PANES - 1] = Pane {
             length: self.summary.length() as f64,
-            fades: self.replies.max(1) as f64 / self.fade_rounds(),
+            fades: self.replies.max(1) as f64 / self.fade_replies(),
             drift: self.share_outside() / self.memory.max(1) as f64,
         };
         self.finished += 1;

@@ -17,6 +17,8 @@ const DEPTH: usize = LastHeard::DEPTH;
 const MIN_WIDTH: usize = 512;
 /// Bounds the sketch at 64 MiB, which suits two million keys.
 const MAX_WIDTH: usize = 1 << 22;
+/// How much wider a generation is than one that was outgrown. Growing twice in a row forgets keys.
+const GROWTH: usize = 4;
 
 /// Remembers the round in which each key was last heard, for one to two generations.
 #[derive(Clone)]
@@ -71,16 +73,39 @@ impl LastHeard {
     /// does not remember counts as last heard when its memory begins.
     #[inline(always)]
     pub fn hear(&mut self, key: u64) -> u64 {
+        let since_memory_began = self.round - self.previous.began;
+        self.hear_again(key).unwrap_or(since_memory_began)
+    }
+
+    /// Like [`hear`](Self::hear), but returns `None` for a key that the sketch does not remember.
+    #[inline(always)]
+    pub fn hear_again(&mut self, key: u64) -> Option<u64> {
         let last = self
             .current
             .write(key, self.round)
-            .or_else(|| self.previous.read(key))
-            .unwrap_or(self.previous.began);
+            .or_else(|| self.previous.read(key));
         // Over half full means 0.7 keys a cell: the population has outgrown this generation.
         if self.current.occupied * 2 > self.current.cells.len() && self.current.width < MAX_WIDTH {
-            self.begin_generation(Self::width_for(self.current.width));
+            self.begin_generation((self.current.width * GROWTH).min(MAX_WIDTH));
         }
-        self.round - last
+        last.map(|last| self.round - last)
+    }
+
+    /// Brings the cells of these keys into the processor's cache. Their loads overlap here, and would
+    /// not if each waited for the last key to be dealt with.
+    #[inline]
+    pub fn prefetch(&self, keys: &[u64]) {
+        let places = keys.iter().flat_map(|&key| self.current.places(key));
+        std::hint::black_box(places.fold(0, |all, place| all | self.current.cells[place]));
+    }
+
+    /// The chance that a key which was never heard is not taken for one that was.
+    pub fn recognises_new_keys(&self) -> f64 {
+        let misses = |generation: &Generation| {
+            let occupied = generation.occupied as f64 / generation.cells.len() as f64;
+            1.0 - (occupied * occupied) * (occupied * occupied)
+        };
+        misses(&self.current) * misses(&self.previous)
     }
 
     /// Whether the key, or others in each of its cells, was heard in either generation.
@@ -99,6 +124,20 @@ impl LastHeard {
     /// An estimate of the distinct keys heard lately.
     pub fn distinct(&self) -> f64 {
         self.current.distinct().max(self.previous.distinct())
+    }
+
+    /// An estimate of the distinct keys heard in the last `rounds` rounds, or `None` if the current
+    /// generation is younger than that.
+    pub fn distinct_within(&self, rounds: u64) -> Option<f64> {
+        let oldest = self.age().checked_sub(rounds)?;
+        let cells = self.current.cells.iter();
+        let occupied = cells.filter(|&&cell| u64::from(cell) > oldest).count();
+        Some(self.current.distinct_if(occupied))
+    }
+
+    /// The rounds since the current generation began.
+    pub fn age(&self) -> u64 {
+        self.round - self.current.began
     }
 
     /// The number of the current generation.
@@ -176,7 +215,11 @@ impl Generation {
     }
 
     fn distinct(&self) -> f64 {
-        let empty = (self.cells.len() - self.occupied).max(1);
+        self.distinct_if(self.occupied)
+    }
+
+    fn distinct_if(&self, occupied: usize) -> f64 {
+        let empty = (self.cells.len() - occupied).max(1);
         self.width as f64 * (self.cells.len() as f64 / empty as f64).ln()
     }
 }
@@ -221,6 +264,22 @@ mod tests {
             assert!(error.abs() < 0.03, "{population}: {}", sketch.distinct());
             assert!(sketch.bytes() <= LastHeard::bytes_for(population as usize) * 5 / 4);
         }
+    }
+
+    #[test]
+    fn it_tells_new_keys_and_counts_recent_ones() {
+        let mut sketch = LastHeard::expecting(2000);
+        (0..1500).for_each(|key| _ = sketch.hear(key));
+        (0..10).for_each(|_| sketch.tick(100));
+        let (mut expected, mut found) = (0.0, 0.0);
+        for key in 1500..2500 {
+            expected += sketch.recognises_new_keys();
+            found += f64::from(sketch.hear_again(key).is_none());
+        }
+        // About 25 are mistaken, give or take 5.
+        assert!(expected < 990.0 && (found - expected).abs() < 20.0);
+        assert!((sketch.distinct_within(5).unwrap() - 1000.0).abs() < 30.0);
+        assert_eq!(sketch.distinct_within(11), None);
     }
 
     #[test]

@@ -4,7 +4,7 @@ mod odds;
 
 use anyhow::Result;
 use peerlot_gossip::Config;
-use peerlot_gossip::costs::{HANDSHAKE_BYTES, HELD_RECORD_BYTES, RECORD_BYTES};
+use peerlot_gossip::costs::{HELD_RECORD_BYTES, VERIFIED_ID_BYTES, bytes_per_round};
 use peerlot_sampler::{Effort, window_rounds};
 use peerlot_sketch::LastHeard;
 use serde::Serialize;
@@ -17,10 +17,6 @@ use odds::Population;
 const MAX_NODES: u64 = 100_000_000;
 /// A daemon with no peers, resident.
 const BASE_RAM_BYTES: u64 = 8 << 20;
-/// A round's probe and its answer, which is all that a quiet cluster held whole sends.
-const PROBE_BYTES: f64 = 300.0;
-/// Passing on one refreshed record, in a packet of its own on each of seven links.
-const REFRESH_BYTES: f64 = 7.0 * 355.0;
 /// The attacker's chance of failing, as in most of the node sampling paper's Table I.
 const ATTACK_RISK: f64 = 0.1;
 
@@ -132,19 +128,28 @@ impl Plan {
             width: LastHeard::width_for(nodes),
             depth: LastHeard::DEPTH,
             bytes: LastHeard::bytes_for(nodes) as u64,
-            window_seconds: (defaults.interval * window_rounds(nodes, batch) as u32).as_secs(),
+            window_seconds: (defaults.interval
+                * window_rounds(nodes, defaults.ids_per_round()) as u32)
+                .as_secs(),
         };
         let choice = |(name, memory): (_, u64)| {
             let held = memory.min(population.peers);
             let holds_everyone = held == population.peers;
+            let mut config = defaults.clone();
+            config.sampler.memory = memory as usize;
+            let verified_ids = if holds_everyone { 0 } else { args.nodes };
+            let per_round = bytes_per_round(&config, nodes);
             Choice {
                 name,
                 memory,
                 holds_everyone,
                 chance_unfair: population.chance_unfair(held, args.tolerance),
                 chance_wholly_hostile: population.chance_wholly_hostile(held),
-                ram_bytes: BASE_RAM_BYTES + held * HELD_RECORD_BYTES + sketch.bytes,
-                bytes_per_second: bytes_per_second(held, holds_everyone, defaults) as u64,
+                ram_bytes: BASE_RAM_BYTES
+                    + held * HELD_RECORD_BYTES
+                    + verified_ids * VERIFIED_ID_BYTES
+                    + sketch.bytes,
+                bytes_per_second: (per_round / config.interval.as_secs_f64()) as u64,
             }
         };
 
@@ -153,7 +158,7 @@ impl Plan {
         let sizes = most.min(batch as u64)..=most;
         let least = population.least_sample(sizes, args.tolerance, args.risk);
         let (meets_aim, least) = (least.is_some(), least.unwrap_or(most));
-        // Less than the default saves under two megabytes, and no traffic.
+        // Less than the default saves a few megabytes, and little traffic.
         let memory = least.max(defaults.sampler.memory as u64);
         let choices = [
             Some(("recommended", memory)),
@@ -226,7 +231,7 @@ impl Plan {
              given moment; the aim is {risk} or less. It assumes that the sampler has settled.\n\
              RAM and traffic are estimates for each node of a quiet cluster, at the default settings.\n\
              \n\
-             The sketch has {depth} rows of {width} cells, takes {size} and is rekeyed every {window}.\n\
+             The sketch has {depth} rows of {width} cells, takes {size} and hears everyone in {window}.\n\
              For a {success:.0}% chance, an attack on it needs {targeted} ids to mask one chosen node, and\n\
              {flooding} to fill a row.",
             risk = odds(self.risk),
@@ -238,17 +243,6 @@ impl Plan {
             targeted = attack.targeted,
             flooding = attack.flooding,
         )
-    }
-}
-
-/// The cluster's traffic divided by its nodes.
-fn bytes_per_second(held: u64, holds_everyone: bool, config: &Config) -> f64 {
-    let interval = config.interval.as_secs_f64();
-    if holds_everyone {
-        PROBE_BYTES / interval + held as f64 * REFRESH_BYTES / config.refresh_period().as_secs_f64()
-    } else {
-        let pulled = held.min(config.sampler.batch as u64);
-        (PROBE_BYTES + HANDSHAKE_BYTES as f64 + pulled as f64 * RECORD_BYTES as f64) / interval
     }
 }
 

@@ -21,7 +21,8 @@ const HEAD_START_ROUNDS: u64 = 2;
 /// Peers asked in each round after that, and in one test.
 const ASKED_PER_ROUND: usize = 2;
 const MAX_ASKED: usize = 31;
-/// Rounds after which a test that has no verdict ends, as among peers of an older release.
+/// Rounds after which a test that has no verdict ends, as among peers of an older release. One that
+/// only lacks witnesses, as with a small memory, gets four times as long.
 const TEST_ROUNDS: u64 = 30;
 /// Rounds between the questions of a node that is unreachable.
 const RETEST_ROUNDS: u64 = 4;
@@ -142,10 +143,10 @@ impl ReachTest {
             State::Testing { since } => {
                 let agreeing = self.witnesses.iter().filter(|it| it.failed).count();
                 let asked = self.witnesses.len();
-                if 2 * agreeing > asked && (agreeing >= DECISIVE_FAILURES || 2 * agreeing > others)
-                {
+                let most_failed = 2 * agreeing > asked;
+                if most_failed && (agreeing >= DECISIVE_FAILURES || 2 * agreeing > others) {
                     self.state = State::Unreachable(Verdict { agreeing, asked });
-                } else if round >= since + TEST_ROUNDS {
+                } else if round >= since + TEST_ROUNDS * if most_failed { 4 } else { 1 } {
                     self.trust(round);
                 } else if round >= since + HEAD_START_ROUNDS {
                     return ASKED_PER_ROUND.min(MAX_ASKED - asked);

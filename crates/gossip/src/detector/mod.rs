@@ -22,12 +22,13 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use crate::bounded::BoundedMap;
-use crate::event::{Event, LinkInfo, Outbox, Purpose};
+use crate::event::{Event, Outbox, Purpose};
 use crate::limits::{MAX_TRACKED_PEERS, SWEEP_ROUNDS};
-use crate::{Config, LinkId, Message, Refusal, Report};
+use crate::{Config, LinkId, Message, Refusal};
 use load::Load;
 use probe::{Probe, Stage};
-use reports::{Accusation, Reception, Reports};
+pub(crate) use reports::{Accusation, Standing};
+use reports::{Reception, Reports};
 use timeouts::Timeouts;
 
 /// Probes under way at once, which bounds the handshakes that a mass failure causes.
@@ -37,7 +38,11 @@ const MAX_SPARE_PROBES: usize = MAX_PROBES / 2;
 /// Those that others ask for leave room for the node's own.
 const MAX_REPORTED_PROBES: usize = MAX_PROBES * 3 / 4;
 /// Random peers probed after a failure. Where most are gone, as in a partition, this snowballs.
-pub(crate) const PROBES_AFTER_FAILURE: usize = 2;
+const PROBES_AFTER_FAILURE: usize = 2;
+/// The same, if the last was within this many timeouts. All the node's links may have led to the
+/// dead, so that no report reaches it.
+const PROBES_IN_MASS_FAILURE: usize = 8;
+const MASS_FAILURE_TIMEOUTS: u32 = 5;
 /// Pings in one timeout, if none is answered.
 const PINGS_PER_TIMEOUT: u32 = 12;
 /// Timeouts for which a suspect is retried before it is down.
@@ -75,6 +80,8 @@ pub(crate) struct Detector {
     reports: Reports,
     /// Whether a report was turned away this round.
     missed_reports: bool,
+    /// When this node last found a failure by itself.
+    last_found: Option<Duration>,
     timeouts: Timeouts,
     load: Load,
 }
@@ -91,6 +98,7 @@ impl Detector {
             restarts: BoundedMap::new(MAX_TRACKED_PEERS, rng.next_u64()),
             reports: Reports::new(config, rng.next_u64()),
             missed_reports: false,
+            last_found: None,
             timeouts: Timeouts::new(config.probe_timeout),
             load: Load::default(),
             rng,
@@ -202,10 +210,10 @@ impl Detector {
                 return true;
             }
             out.counters.probes_failed += 1;
-            if let Some(accusation) = probe.accusation {
-                self.reports.confirm(accusation);
+            if let Some(charge) = probe.report {
+                self.reports.confirm(charge);
             }
-            let reported = probe.accusation.is_some();
+            let reported = probe.report.is_some();
             out.emit(Event::ProbeFailed { peer, reported });
             false
         });
@@ -223,31 +231,25 @@ impl Detector {
 
 /// Reports.
 impl Detector {
-    /// Takes a report about a served peer, which last answered this node at `answered_at`.
+    /// Takes a report about a served peer, which last answered this node at `answered_at`. Returns
+    /// whether to pass it on as hearsay.
     pub fn report(
         &mut self,
-        report: Report,
-        from: &LinkInfo,
+        accusation: Accusation,
         answered_at: Option<Duration>,
         out: &mut Outbox,
-    ) {
-        if answered_at.is_some_and(|then| out.elapsed() < then + self.timeout / 2) {
-            return;
+    ) -> bool {
+        let is_being_checked = self
+            .probes
+            .get(&accusation.subject)
+            .is_some_and(|it| it.report.is_some());
+        if is_being_checked || answered_at.is_some_and(|at| out.elapsed() < at + self.timeout / 2) {
+            return false;
         }
-        let accusation = Accusation {
-            subject: report.subject,
-            sender: from.peer,
-            witnessed: report.witnessed,
-        };
         match self.reports.receive(accusation, out.elapsed()) {
-            Reception::Queued => {
-                let witnessed = false;
-                let hearsay = Report {
-                    witnessed,
-                    ..report
-                };
-                out.emit(Event::SpreadReport(hearsay, Some(from.id)));
+            Reception::Queued { shared } => {
                 self.check_reports(out);
+                return shared;
             }
             Reception::Repeated => {}
             Reception::OverLimit => {
@@ -255,18 +257,29 @@ impl Detector {
                 self.missed_reports = true;
             }
         }
+        false
     }
 
     /// Probes the accused, or hurries the probes under way.
     fn check_reports(&mut self, out: &mut Outbox) {
         while self.has_room(MAX_REPORTED_PROBES)
-            && let Some(accusation) = self.reports.next()
+            && let Some(charge) = self.reports.next(out.elapsed())
         {
-            self.probe(accusation.subject, Urgency::Urgent, Purpose::Probe, out);
-            if let Some(probe) = self.probes.get_mut(&accusation.subject) {
+            let subject = charge.accusation.subject;
+            self.probe(subject, Urgency::Urgent, Purpose::Probe, out);
+            if let Some(probe) = self.probes.get_mut(&subject) {
                 probe.deadline = probe.deadline.min(out.elapsed() + self.timeouts.ping());
-                probe.accusation = Some(accusation);
+                probe.report = Some(charge);
             }
+        }
+    }
+
+    /// Notes a failure that nobody had reported, and returns how many other peers to probe.
+    pub fn found_failure(&mut self, now: Duration) -> usize {
+        let earlier = self.last_found.replace(now);
+        match earlier.is_some_and(|then| now < then + self.timeout * MASS_FAILURE_TIMEOUTS) {
+            true => PROBES_IN_MASS_FAILURE,
+            false => PROBES_AFTER_FAILURE,
         }
     }
 
@@ -376,6 +389,10 @@ impl Detector {
 
     pub fn note_admission(&mut self) {
         self.load.note_admission();
+    }
+
+    pub fn is_overloaded(&self) -> bool {
+        self.load.is_overloaded()
     }
 
     pub fn is_mass_join(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::reports::Accusation;
+use super::reports::Charge;
 use crate::event::Purpose;
 
 pub(super) struct Probe {
@@ -13,7 +13,7 @@ pub(super) struct Probe {
     pub purpose: Purpose,
     pub stage: Stage,
     /// The report that it is checking.
-    pub accusation: Option<Accusation>,
+    pub report: Option<Charge>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,7 +32,7 @@ impl Probe {
             next_step: now,
             purpose,
             stage: Stage::Pinging,
-            accusation: None,
+            report: None,
         }
     }
 

@@ -34,12 +34,13 @@ fn failure(member: u16, reported: bool) -> Event {
 }
 
 fn report(detector: &mut Detector, sender: u16, subject: u16, out: &mut Outbox) {
-    let report = Report {
+    let accusation = Accusation {
         subject: id(subject),
-        sequence: 1,
+        sender: id(sender),
         witnessed: true,
+        standing: Standing::Neighbour,
     };
-    detector.report(report, &link(sender, Purpose::Inbound), None, out);
+    detector.report(accusation, None, out);
 }
 
 #[test]
@@ -113,4 +114,29 @@ fn a_suspect_is_retried_and_then_given_up() {
     detector.cancel(&id(1));
     detector.retry_suspects(suspects(), out.at(15.0));
     assert_eq!(out.events(), [Event::GiveUp(id(1))]);
+}
+
+#[test]
+fn liars_who_use_up_every_allowance_do_not_keep_a_witness_from_being_heard() {
+    let (mut detector, out) = (detector(), &mut outbox());
+    for subject in 100..1100 {
+        report(&mut detector, subject % 30, subject, out);
+        detector.answered(id(subject), out);
+    }
+    assert!(out.counters.refused(Refusal::ReportRate) > 700);
+    out.events();
+    report(&mut detector, 31, 32, out);
+    assert_eq!(out.events(), [Event::ProbeDue(id(32))]);
+}
+
+#[test]
+fn a_false_report_only_delays_the_check_of_a_true_one() {
+    let (mut detector, out) = (detector(), &mut outbox());
+    report(&mut detector, 1, 9, out);
+    detector.answered(id(9), out);
+    out.events();
+    report(&mut detector, 2, 9, out.at(2.0));
+    assert_eq!(out.events(), []);
+    detector.advance(out.at(4.0));
+    assert_eq!(out.events(), [Event::ProbeDue(id(9))]);
 }

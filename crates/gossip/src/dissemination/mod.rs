@@ -6,38 +6,36 @@
 //! - **Whole.** It has nothing to learn while its partner's digest equals its own, so it sends only
 //!   pings, and catches up when they differ. It watches its successor in the ring of ids, so that
 //!   every node has one watcher.
-//! - **Sampled.** It pulls a batch from a new partner every round. That also probes each member
-//!   about every round, so there is no ring.
+//! - **Sampled.** It asks one new partner after another for short ids, and fetches only the records
+//!   that it needs. That also probes each member every few rounds, so there is no ring.
 
 mod news;
+mod pace;
 mod relay;
 mod requests;
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use peerlot_identity::{NodeId, Record};
+use peerlot_sampler::Strategy;
+use rand::Rng;
 use rand::rngs::StdRng;
-use rand::{Rng, RngExt};
 
 use crate::event::{Coverage, Event, LinkInfo, Outbox, Purpose};
-use crate::limits::{GOSSIP_LINKS, MAX_INBOUND_LINKS, MAX_ITEMS, SWEEP_ROUNDS};
+use crate::limits::{MAX_ITEMS, MAX_SHORT_IDS, SETTLED_ROUNDS, SILENT_LINK_ROUNDS, SWEEP_ROUNDS};
 use crate::{Config, LinkId, Message, Report};
 pub(crate) use news::Item;
 use news::NewsQueue;
+use pace::{Pace, missing_links};
 use relay::Relay;
 pub(crate) use requests::Request;
 use requests::Requests;
 
-/// Admitted peers that wait to be the next partner; more are left to chance.
-const MAX_UNTRIED: usize = 4;
 /// Rounds between a quiet node's exchanges. Each gossip link then stays open through a NAT.
 const EXCHANGE_ROUNDS: u64 = 8;
-/// Mean rounds between a quiet node's changes of partner, each of which costs a handshake.
-const ROTATION_ROUNDS: u32 = 240;
 /// The part of a round for which news is gathered. A sampled cluster always has some, and so
 /// gathers for longer.
 const WHOLE_FLUSHES_PER_ROUND: u32 = 10;
@@ -45,21 +43,15 @@ const SAMPLED_FLUSHES_PER_ROUND: u32 = 2;
 
 pub(crate) struct Dissemination {
     interval: Duration,
+    memory: usize,
     batch: usize,
+    /// Short ids in a list. Only the default sampler can tell from those which records it wants.
+    listed_ids: Option<usize>,
     rng: StdRng,
     pace: Pace,
     requests: Requests,
     relay: Relay,
     news: NewsQueue,
-}
-
-enum Pace {
-    Whole,
-    /// Each admitted peer is tried first, so that a replayed record of a dead one is not served for
-    /// long. Admissions are fair, so such a partner is as fair as a drawn one.
-    Sampled {
-        untried: VecDeque<NodeId>,
-    },
 }
 
 /// What dissemination needs to know of the rest of the node.
@@ -69,11 +61,12 @@ pub(crate) struct Situation {
     pub gossip_links: usize,
     pub live_peers: usize,
     pub mass_join: bool,
+    pub overloaded: bool,
     /// Whether the next new id would be admitted outright.
     pub room_for_all: bool,
-    /// Whether the memory has no free slot, or over a quarter of them.
-    pub full: bool,
-    pub depleted: bool,
+    /// Whether a seed's whole sample is of use, and whether the node is serving such samples.
+    pub takes_seed_samples: bool,
+    pub borrowing: bool,
 }
 
 /// A node's digests of its live records and of its revocations. Zero stands for none.
@@ -86,7 +79,10 @@ pub(crate) struct Digests {
 /// What came of a reply.
 #[derive(Clone, Copy)]
 pub(crate) struct Reply {
+    pub records: usize,
+    /// Whether they changed the memory, and how many were of members that were not known.
     pub new_records: bool,
+    pub new_members: usize,
     pub new_revocations: bool,
     /// Whether its sender says that there is more.
     pub more: bool,
@@ -98,7 +94,9 @@ impl Dissemination {
         Self {
             interval: config.interval,
             batch: config.sampler.batch.min(MAX_ITEMS),
-            pace: Pace::Whole,
+            memory: config.sampler.memory,
+            listed_ids: (config.sampler.strategy == Strategy::Default).then(|| config.listed_ids()),
+            pace: Pace::Whole { owed: 0 },
             requests: Requests::default(),
             relay: Relay::new(config.interval, rng.next_u64()),
             news: NewsQueue::default(),
@@ -106,29 +104,32 @@ impl Dissemination {
         }
     }
 
-    pub fn follow(&mut self, coverage: Coverage) {
+    pub fn follow(&mut self, coverage: Coverage, round: u64) {
         self.pace = match coverage {
-            Coverage::Whole => Pace::Whole,
-            Coverage::Sampled => Pace::Sampled {
-                untried: VecDeque::new(),
-            },
+            Coverage::Whole => Pace::Whole { owed: 0 },
+            Coverage::Sampled => Pace::sampled(round),
         };
+    }
+
+    /// How long a link may be silent before its peer is probed. A sampled node's links are short-lived.
+    pub fn longest_silence(&self) -> Option<Duration> {
+        (self.keeps_full_view()).then(|| self.interval * SILENT_LINK_ROUNDS)
     }
 
     /// Whether the node tells others that it holds only a sample.
     pub fn is_partial(&self) -> bool {
-        matches!(self.pace, Pace::Sampled { .. })
+        matches!(self.pace, Pace::Sampled(_))
     }
 
     /// Whether the node probes its successor every round, and compares digests of records.
     pub fn keeps_full_view(&self) -> bool {
-        matches!(self.pace, Pace::Whole)
+        matches!(self.pace, Pace::Whole { .. })
     }
 
     /// Whether a record that is merely refreshed is flooded. In a sampled cluster, exchanges carry
     /// it around long before the old one expires.
     pub fn floods_refreshes(&self) -> bool {
-        matches!(self.pace, Pace::Whole)
+        matches!(self.pace, Pace::Whole { .. })
     }
 }
 
@@ -140,54 +141,42 @@ impl Dissemination {
         if round.is_multiple_of(SWEEP_ROUNDS) {
             self.relay.sweep(out.elapsed());
         }
-        if self.is_partial() || missed_reports || self.rng.random_ratio(1, ROTATION_ROUNDS) {
-            out.emit(Event::NewPartner);
-        } else {
-            self.fill_gossip_links(situation, out);
+        if missed_reports {
+            self.pace.missed_report(round);
         }
+        let partners = match self.listed_ids {
+            None if self.is_partial() => 1,
+            _ => self.pace.partners(round, situation, &mut self.rng),
+        };
+        (0..partners).for_each(|_| out.emit(Event::NewPartner));
         // A sampled node learns from it only whether there are revocations to fetch.
         if round.is_multiple_of(EXCHANGE_ROUNDS) && !situation.mass_join {
             out.emit(Event::Exchange);
         }
     }
 
-    fn fill_gossip_links(&self, situation: Situation, out: &mut Outbox) {
-        // One link to the seed brings all the news, until the seed runs out of room for links.
-        let seed_has_room = situation.live_peers < MAX_INBOUND_LINKS / 2;
-        let wanted = match situation.mass_join && seed_has_room {
-            true => 1,
-            false => GOSSIP_LINKS,
-        };
-        (situation.gossip_links..wanted).for_each(|_| out.emit(Event::NewPartner));
-    }
-
-    /// A seed or lost peer has sent its records. Returns whether to flood the node's own record,
-    /// which makes a newcomer known, and stops holders of an older one dialling its old address.
+    /// A seed or lost peer has sent its records. Returns whether a newcomer should flood its own,
+    /// which makes it known, and stops holders of an older one dialling its old address.
     pub fn synced(&self, situation: Situation, out: &mut Outbox) -> bool {
         if self.keeps_full_view() {
-            self.fill_gossip_links(situation, out);
+            (0..missing_links(situation)).for_each(|_| out.emit(Event::NewPartner));
         }
         self.is_partial()
     }
 
-    pub fn note_admission(&mut self, peer: NodeId, just_signed: bool) {
-        // One that has just signed is hardly dead, and all who admit it would dial it at once.
-        if let Pace::Sampled { untried } = &mut self.pace
-            && !just_signed
-        {
-            if untried.len() == MAX_UNTRIED {
-                untried.pop_front();
-            }
-            untried.push_back(peer);
-        }
+    /// Notes an admission, after which the node serves `live` peers.
+    pub fn note_admission(&mut self, peer: NodeId, just_signed: bool, live: usize) {
+        self.pace.admitted(peer, just_signed, live, &mut self.rng);
     }
 
-    /// The next admitted peer that `is_untried` still.
+    /// A peer has failed a probe without ever having answered, and nobody had reported it.
+    pub fn admitted_the_dead(&mut self, round: u64) {
+        self.pace.admitted_the_dead(round);
+    }
+
+    /// The latest admitted peer that `is_untried` still.
     pub fn next_untried(&mut self, is_untried: impl Fn(&NodeId) -> bool) -> Option<NodeId> {
-        let Pace::Sampled { untried } = &mut self.pace else {
-            return None;
-        };
-        std::iter::from_fn(|| untried.pop_front()).find(is_untried)
+        self.pace.next_untried(is_untried)
     }
 
     /// The new partner has a link already. Returns whether that counts as an exchange.
@@ -200,10 +189,10 @@ impl Dissemination {
 
     /// Says what a link that this node dialled is for.
     pub fn connected(&mut self, link: &LinkInfo, situation: Situation, out: &mut Outbox) {
-        let takes_sample = link.purpose == Purpose::Seed && situation.depleted;
+        let takes_sample = link.purpose == Purpose::Seed && situation.takes_seed_samples;
         match link.purpose {
-            Purpose::Seed | Purpose::LostPeer if situation.room_for_all || takes_sample => {
-                let (link, count) = (link.id, MAX_ITEMS);
+            Purpose::Seed | Purpose::LostPeer if self.keeps_full_view() || takes_sample => {
+                let (link, count) = (link.id, self.whole_sample().min(MAX_ITEMS));
                 out.emit(Event::CatchUp { link, count });
             }
             Purpose::Gossip if self.keeps_full_view() => out.send(link.id, Message::Ping),
@@ -212,14 +201,44 @@ impl Dissemination {
         }
     }
 
+    /// A full memory, and its owner. No seed may send more, or it would outweigh the others.
+    fn whole_sample(&self) -> usize {
+        self.memory + 1
+    }
+
     fn pull(&mut self, link: LinkId, out: &mut Outbox) {
-        let count = self.batch as u32;
-        self.request(
-            link,
-            Request::Pull(self.batch),
-            Message::Pull { count },
-            out,
-        );
+        let Some(mut ids) = self.listed_ids else {
+            let (request, count) = (Request::Pull(self.batch), self.batch as u32);
+            return self.request(link, request, Message::Pull { count }, out);
+        };
+        let mut records = (self.batch * SETTLED_ROUNDS as usize).min(MAX_ITEMS);
+        if self.pace.is_eager(out.counters.rounds) {
+            (ids, records) = (self.memory.clamp(1, MAX_SHORT_IDS), MAX_ITEMS);
+        }
+        records = records.min(ids);
+        let message = Message::list(ids as u32, records as u32);
+        self.request(link, Request::List { ids, records }, message, out);
+    }
+
+    /// The request that `Ids` on this link answer, as its numbers of ids and of records.
+    pub fn take_list(&mut self, link: LinkId) -> Option<(usize, usize)> {
+        let is_list = |open| matches!(open, Request::List { .. });
+        match self.requests.take(link, is_list)? {
+            Request::List { ids, records } => Some((ids, records)),
+            _ => None,
+        }
+    }
+
+    /// Asks for the `wanted` records of a list of `listed` ids, or ends the exchange.
+    pub fn fetch(&mut self, link: &LinkInfo, wanted: Vec<u64>, listed: usize, out: &mut Outbox) {
+        if !wanted.is_empty() {
+            let records = wanted.len();
+            let request = Request::Fetch { records, listed };
+            self.request(link.id, request, Message::fetch(wanted), out);
+        } else if link.purpose.is_join() {
+            let (link, behind) = (link.id, false);
+            out.emit(Event::Synced { link, behind });
+        }
     }
 
     /// Asks for what is not among the `known` fingerprints.
@@ -277,19 +296,37 @@ impl Dissemination {
         situation: Situation,
         out: &mut Outbox,
     ) {
-        let learned = reply.new_records || reply.new_revocations;
-        if let Request::CatchUp(count) = request {
-            self.requests
-                .caught_up(link.id, learned, out.elapsed(), self.interval);
-            let from_seed = link.purpose == Purpose::Seed;
-            let has_room = situation.room_for_all || (from_seed && !situation.full);
-            if reply.more && learned && (has_room || reply.new_revocations) {
-                let (link, count) = (link.id, if has_room { count } else { 0 });
-                return out.emit(Event::CatchUp { link, count });
+        let (round, mut behind) = (out.counters.rounds, false);
+        match request {
+            Request::CatchUp(count) => {
+                let learned = reply.new_records || reply.new_revocations;
+                (self.requests).caught_up(link.id, learned, out.elapsed(), self.interval);
+                let page = (reply.records, reply.new_members);
+                let (received, new_members) = self.requests.add_page(link.id, page.0, page.1);
+                let room = match link.purpose {
+                    _ if situation.room_for_all => count,
+                    Purpose::Seed if situation.takes_seed_samples => {
+                        self.whole_sample().saturating_sub(received).min(count)
+                    }
+                    _ => 0,
+                };
+                if reply.more && learned && (room > 0 || reply.new_revocations) {
+                    let (link, count) = (link.id, room);
+                    return out.emit(Event::CatchUp { link, count });
+                }
+                behind = self.keeps_full_view() && new_members > 0;
+                if self.keeps_full_view() && !situation.takes_seed_samples {
+                    self.pace.learned(round, reply.new_members, count);
+                }
             }
+            Request::Fetch { listed: asked, .. } | Request::List { records: asked, .. } => {
+                self.pace.learned(round, reply.new_members, asked);
+            }
+            Request::Pull(_) | Request::Digest => {}
         }
         if link.purpose.is_join() {
-            out.emit(Event::Synced(link.id));
+            let link = link.id;
+            out.emit(Event::Synced { link, behind });
         }
     }
 
@@ -312,20 +349,22 @@ impl Dissemination {
         }
     }
 
-    /// Floods a record for those who may hold its owner, and says whether it did.
-    pub fn carry(&mut self, record: &Arc<Record>, came_by: LinkId, out: &mut Outbox) -> bool {
-        let carried = self.is_partial() && self.relay.carries(record, out);
-        if carried {
+    /// Floods a record for those who may hold its owner.
+    pub fn carry(&mut self, record: &Arc<Record>, came_by: LinkId, out: &mut Outbox) {
+        if self.is_partial() && self.relay.carries(record, out) {
             self.spread(Item::Record(record.clone()), Some(came_by));
         }
-        carried
     }
 
     /// The same for a report, which becomes hearsay.
     pub fn carry_report(&mut self, mut report: Report, came_by: LinkId, out: &mut Outbox) {
+        if !self.is_partial() || self.relay.has_carried(&report, out.elapsed()) {
+            return;
+        }
         report.witnessed = false;
-        if self.is_partial() && self.relay.carries_report(&report, out) {
-            self.spread(Item::Report(report), Some(came_by));
+        match self.relay.carries_report(&report, out) {
+            true => self.spread(Item::Report(report), Some(came_by)),
+            false => self.pace.missed_report(out.counters.rounds),
         }
     }
 
@@ -336,8 +375,8 @@ impl Dissemination {
     /// Call this when [`next_deadline`](Self::next_deadline) has come.
     pub fn flush(&mut self, links: impl Iterator<Item = LinkId>, out: &mut Outbox) {
         let flushes = match self.pace {
-            Pace::Whole => WHOLE_FLUSHES_PER_ROUND,
-            Pace::Sampled { .. } => SAMPLED_FLUSHES_PER_ROUND,
+            Pace::Whole { .. } => WHOLE_FLUSHES_PER_ROUND,
+            Pace::Sampled(_) => SAMPLED_FLUSHES_PER_ROUND,
         };
         self.news.flush(links, self.interval / flushes, out);
     }

@@ -22,7 +22,7 @@ const CHANGES: (u32, u32) = (4, 16);
 const RARE_CHANGES: (u32, u32) = (300, 2);
 /// Rare changes carried in a round, and at once. They have an allowance of their own, which liars
 /// cannot use up by signing: a join, a leave and a return thus get through whatever else is sent.
-const RARE_CARRIED: (u32, u32) = (4, 64);
+const RARE_CARRIED: (u32, u32) = (4, 128);
 /// The same for all other records, and for reports.
 const CARRIED: (u32, u32) = (2, 64);
 /// Rounds for which an item is remembered so as to be carried only once. A flood takes a few.
@@ -107,12 +107,14 @@ impl Relay {
         true
     }
 
+    pub fn has_carried(&self, report: &Report, now: Duration) -> bool {
+        let again = self.reports.get(&(report.subject, report.sequence));
+        again.is_some_and(|&again| now < again)
+    }
+
     /// Whether to carry a report about a peer that this node does not hold.
     pub fn carries_report(&mut self, report: &Report, out: &mut Outbox) -> bool {
         let (now, key) = (out.elapsed(), (report.subject, report.sequence));
-        if self.reports.get(&key).is_some_and(|&again| now < again) {
-            return false;
-        }
         if !self.carried_reports.spend(self.each_round(CARRIED), now, 1) {
             out.refuse(Refusal::RelayRate);
             return false;

@@ -13,8 +13,25 @@ pub(crate) enum Request {
     Digest,
     /// For this many random records.
     Pull(usize),
+    /// For this many short ids, or from an older release, records.
+    List { ids: usize, records: usize },
+    /// For this many of the records of a list that had `listed` ids.
+    Fetch { records: usize, listed: usize },
     /// For at most this many of the records that this node lacks.
     CatchUp(usize),
+}
+
+impl Request {
+    /// The most records that may answer it.
+    pub fn records(self) -> usize {
+        match self {
+            Self::Digest => 0,
+            Self::Pull(records)
+            | Self::CatchUp(records)
+            | Self::List { records, .. }
+            | Self::Fetch { records, .. } => records,
+        }
+    }
 }
 
 struct Entry {
@@ -23,6 +40,9 @@ struct Entry {
     next_catch_up: Duration,
     /// Catch-ups in a row that brought nothing.
     fruitless: u32,
+    /// Records that catch-ups have brought, and new members among them.
+    received: usize,
+    new_members: usize,
 }
 
 /// A node asks on a handful of links, so scanning beats hashing.
@@ -44,6 +64,8 @@ impl Requests {
                 open: Some(request),
                 next_catch_up: Duration::ZERO,
                 fruitless: 0,
+                received: 0,
+                new_members: 0,
             }),
         }
         true
@@ -66,6 +88,16 @@ impl Requests {
             };
             entry.next_catch_up = now + interval * (1 << entry.fruitless) / 2;
         }
+    }
+
+    /// Adds a page to the link's totals of records and of new members, and returns those.
+    pub fn add_page(&mut self, link: LinkId, records: usize, new_members: usize) -> (usize, usize) {
+        let Some(entry) = self.find(link) else {
+            return (records, new_members);
+        };
+        entry.received = entry.received.saturating_add(records);
+        entry.new_members = entry.new_members.saturating_add(new_members);
+        (entry.received, entry.new_members)
     }
 
     pub fn forget(&mut self, link: LinkId) {

@@ -1,11 +1,12 @@
 use super::*;
+use crate::limits::GOSSIP_LINKS;
 use crate::testing::*;
 
 const LINK: LinkId = LinkId(1);
 
 fn machine(coverage: Coverage) -> Dissemination {
     let mut machine = Dissemination::new(&Config::default(), rng());
-    machine.follow(coverage);
+    machine.follow(coverage, 0);
     machine
 }
 
@@ -35,11 +36,46 @@ fn partners_in(rounds: u64, machine: &mut Dissemination, out: &mut Outbox) -> us
 }
 
 #[test]
-fn a_whole_node_seldom_changes_partner_and_a_sampled_one_often() {
-    let partners = |coverage| partners_in(2400, &mut machine(coverage), &mut outbox());
+fn a_whole_node_seldom_changes_partner_unless_the_cluster_grows() {
+    let (mut machine, out) = (machine(Coverage::Whole), &mut outbox());
     // Ten are expected, with a standard deviation of three.
-    assert!((1..=25).contains(&partners(Coverage::Whole)));
-    assert_eq!(partners(Coverage::Sampled), 2400);
+    assert!((1..=25).contains(&partners_in(2400, &mut machine, out)));
+    (10..1000).for_each(|live| machine.note_admission(id(1), true, live));
+    assert_eq!(partners_in(3, &mut machine, out), GOSSIP_LINKS);
+}
+
+#[test]
+fn a_sampled_node_is_eager_at_first_and_again_when_it_may_be_missing_deaths() {
+    let (mut machine, out) = (machine(Coverage::Sampled), &mut outbox());
+    let partners = [29, 70, 300].map(|rounds| partners_in(rounds, &mut machine, out));
+    assert_eq!(partners, [58, 70, 100]);
+    machine.admitted_the_dead(out.counters.rounds);
+    assert_eq!(partners_in(60, &mut machine, out), 60);
+}
+
+#[test]
+fn a_seed_is_asked_for_no_more_than_one_sample() {
+    let (mut machine, out) = (machine(Coverage::Sampled), &mut outbox());
+    let situation = Situation {
+        takes_seed_samples: true,
+        ..settled()
+    };
+    let (seed, mut asked) = (link(1, Purpose::Seed), 0);
+    machine.connected(&seed, situation, out);
+    while let Some(&Event::CatchUp { count, .. }) = out.events().last() {
+        asked += count;
+        machine.catch_up(LINK, count, Vec::new(), out);
+        let full = Reply {
+            records: count,
+            new_records: true,
+            new_members: count,
+            new_revocations: false,
+            more: true,
+        };
+        let request = machine.take_request(LINK).unwrap();
+        machine.replied(&seed, request, full, situation, out);
+    }
+    assert_eq!(asked, Config::default().sampler.memory + 1);
 }
 
 #[test]
@@ -55,6 +91,8 @@ fn an_equal_digest_stands_for_a_reply_only_once() {
 fn a_partner_whose_digest_never_matches_is_asked_ever_less_often() {
     let (mut machine, out) = (machine(Coverage::Whole), &mut outbox());
     let nothing = Reply {
+        records: 0,
+        new_members: 0,
         new_records: false,
         new_revocations: false,
         more: true,
@@ -76,7 +114,11 @@ fn a_partner_whose_digest_never_matches_is_asked_ever_less_often() {
 #[test]
 fn only_a_sampled_node_carries_news_of_peers_that_it_does_not_hold() {
     for coverage in [Coverage::Whole, Coverage::Sampled] {
-        let carried = machine(coverage).carry(&record(1, 1), LINK, &mut outbox());
-        assert_eq!(carried, coverage == Coverage::Sampled);
+        let mut machine = machine(coverage);
+        machine.carry(&record(1, 1), LINK, &mut outbox());
+        assert_eq!(
+            machine.next_deadline().is_some(),
+            coverage == Coverage::Sampled
+        );
     }
 }

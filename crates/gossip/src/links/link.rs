@@ -31,6 +31,8 @@ pub(super) struct Link {
     /// The signer and the end of the certificate that the handshake showed.
     pub certified: Option<(AuthorityId, u64)>,
     pub greeting: Option<Arc<Record>>,
+    /// The links that its peer has opened lately, as far as they were counted.
+    pub calls: u32,
     pub opened: Duration,
     pub last_heard: Duration,
 }
@@ -51,8 +53,9 @@ impl Link {
         })
     }
 
+    /// A dial that the peer asked for runs its course, whatever this node's own probes find.
     pub fn is_dial_to(&self, peer: NodeId) -> bool {
-        !self.is_up() && self.peer == Some(peer)
+        !self.is_up() && self.peer == Some(peer) && self.purpose != Purpose::DialBack
     }
 
     /// Whether it leads to the record's owner, at one of the record's addresses.

@@ -9,7 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peerlot_identity::{AuthorityId, Certificate, NodeId, Record};
+use rand::rngs::StdRng;
+use rand::{Rng, RngExt};
 
+use crate::bounded::BoundedMap;
 use crate::event::{CloseReason, Event, LinkInfo, Outbox, Purpose};
 use crate::limits::{
     GOSSIP_LINKS, MAX_INBOUND_LINKS, MAX_INBOUND_LINKS_PER_PEER, MAX_OUTBOUND_LINKS,
@@ -19,34 +22,90 @@ use link::{Link, State};
 
 /// Dials to one peer at once. With the limit on probes, they take half the outbound links.
 const MAX_DIALS_PER_PEER: usize = 2;
+/// Inbound links that are too new to be closed for room, so that each caller gets its answer.
+const NEWEST_LINKS: usize = 16;
+/// Rounds in which the count of a key's calls halves.
+const CALLS_HALF_LIFE_ROUNDS: u64 = 512;
+/// Keys whose calls are counted. With more liars than this, a full pool closes links at random.
+const MAX_COUNTED_CALLERS: usize = 4096;
 
-#[derive(Default)]
 pub(crate) struct LinkPool {
+    rng: StdRng,
     /// Oldest first, and so in order of id.
     links: Vec<Link>,
     issued: u64,
+    /// The links that each key has opened lately, while the pool was at least half full.
+    calls: BoundedMap<NodeId, u32>,
 }
 
 /// Opening links.
 impl LinkPool {
-    /// Makes room for a caller. [`connected`](Self::connected) must follow.
-    pub fn accept(&mut self, remote: SocketAddr, peer: NodeId, out: &mut Outbox) -> LinkId {
-        self.make_room(MAX_INBOUND_LINKS_PER_PEER, Some(peer), out);
-        self.make_room(MAX_INBOUND_LINKS, None, out);
-        self.add(Purpose::Inbound, remote, Some(peer), out.elapsed(), out)
+    pub fn new(mut rng: StdRng) -> Self {
+        Self {
+            links: Vec::new(),
+            issued: 0,
+            calls: BoundedMap::new(MAX_COUNTED_CALLERS, rng.next_u64()),
+            rng,
+        }
     }
 
-    fn make_room(&mut self, limit: usize, of: Option<NodeId>, out: &mut Outbox) {
-        let counts = |link: &&Link| {
-            link.purpose == Purpose::Inbound && of.is_none_or(|peer| link.peer == Some(peer))
-        };
-        let inbound = self.links.iter().filter(counts);
-        if inbound.clone().count() >= limit
-            && let Some(idlest) = inbound.min_by_key(|link| link.last_heard)
-        {
-            out.refuse(Refusal::LinkLimit);
-            self.close(idlest.id, CloseReason::Busy, out);
+    pub fn round(&mut self, round: u64) {
+        if round.is_multiple_of(CALLS_HALF_LIFE_ROUNDS) {
+            self.calls.retain(|_, calls| {
+                *calls /= 2;
+                *calls > 0
+            });
+            self.links.iter_mut().for_each(|link| link.calls /= 2);
         }
+    }
+
+    /// Makes room for a caller. [`connected`](Self::connected) must follow.
+    pub fn accept(&mut self, remote: SocketAddr, peer: NodeId, out: &mut Outbox) -> LinkId {
+        let inbound = || {
+            self.links
+                .iter()
+                .filter(|it| it.purpose == Purpose::Inbound)
+        };
+        let (count, own) = (
+            inbound().count(),
+            inbound().filter(|it| it.peer == Some(peer)),
+        );
+        let unwanted = if own.clone().count() >= MAX_INBOUND_LINKS_PER_PEER {
+            own.min_by_key(|link| link.last_heard).map(|link| link.id)
+        } else if count >= MAX_INBOUND_LINKS {
+            self.most_insistent(count - NEWEST_LINKS)
+        } else {
+            None
+        };
+        if let Some(link) = unwanted {
+            out.refuse(Refusal::LinkLimit);
+            self.close(link, CloseReason::Busy, out);
+        }
+        let link = self.add(Purpose::Inbound, remote, Some(peer), out.elapsed(), out);
+        if count >= MAX_INBOUND_LINKS / 2 {
+            let calls = self.calls.entry(peer, || 0);
+            *calls = calls.saturating_add(1);
+            let own = self.links.iter_mut().filter(|it| it.peer == Some(peer));
+            own.for_each(|link| link.calls = *calls);
+        }
+        link
+    }
+
+    /// Of the `oldest` inbound links, one whose key has opened the most lately. Liars who keep
+    /// retaking places thus push out each other, and not a member that called once.
+    fn most_insistent(&mut self, oldest: usize) -> Option<LinkId> {
+        let inbound = self
+            .links
+            .iter()
+            .filter(|it| it.purpose == Purpose::Inbound);
+        // A link from before the counting began is one call too.
+        let calls = inbound
+            .take(oldest)
+            .map(|link| (link.calls.max(1), link.id));
+        let most = calls.clone().map(|(calls, _)| calls).max()?;
+        let mut tied = calls.filter(|&(calls, _)| calls == most);
+        let chosen = self.rng.random_range(0..tied.clone().count());
+        tied.nth(chosen).map(|(_, link)| link)
     }
 
     /// Returns `None` if there is no room.
@@ -94,6 +153,7 @@ impl LinkPool {
             peer,
             certified: None,
             greeting: None,
+            calls: 0,
             opened: out.elapsed(),
             last_heard: out.elapsed(),
         });
@@ -335,9 +395,9 @@ impl LinkPool {
         links.filter(|link| link.purpose == purpose).count()
     }
 
-    /// The links and dials of any purpose.
+    /// The links and dials of any purpose, and the keys whose calls are counted.
     pub fn entries(&self) -> usize {
-        self.links.len()
+        self.links.len() + self.calls.len()
     }
 
     /// Whether this node has dialled the peer, or is dialling it.
@@ -359,11 +419,24 @@ impl LinkPool {
             .map(|link| link.id)
     }
 
+    pub fn count_to(&self, record: &Record) -> usize {
+        let links = self.links.iter();
+        links
+            .filter(|link| link.is_up() && link.leads_to(record))
+            .count()
+    }
+
     /// The gossip link that has been quiet longest.
     pub fn quietest_gossip_link(&self) -> Option<LinkInfo> {
         let links = self.links.iter();
         let gossip = links.filter(|link| link.purpose == Purpose::Gossip && link.is_up());
         gossip.min_by_key(|link| link.last_heard)?.info()
+    }
+
+    /// The links on which nothing has come `since` then.
+    pub fn silent(&self, since: Duration) -> impl Iterator<Item = LinkInfo> {
+        let silent = self.links.iter().filter(move |it| it.last_heard <= since);
+        silent.filter_map(Link::info)
     }
 
     pub fn next_deadline(&self) -> Option<Duration> {

@@ -28,7 +28,7 @@ fn open(pool: &mut LinkPool, member: u16, purpose: Purpose, out: &mut Outbox) ->
 
 #[test]
 fn every_state_but_idle_runs_out() {
-    let (mut pool, out) = (LinkPool::default(), &mut outbox());
+    let (mut pool, out) = (LinkPool::new(rng()), &mut outbox());
     let dialling = dial(&mut pool, 1, Purpose::Gossip, out);
     let mute = dial(&mut pool, 2, Purpose::Probe, out);
     pool.connected(mute, &certificate(2), out);
@@ -45,7 +45,7 @@ fn every_state_but_idle_runs_out() {
 #[test]
 fn a_second_greeting_or_anothers_closes_the_link() {
     for greeter in [1, 2] {
-        let (mut pool, out) = (LinkPool::default(), &mut outbox());
+        let (mut pool, out) = (LinkPool::new(rng()), &mut outbox());
         let link = open(&mut pool, 1, Purpose::Inbound, out);
         assert!(!pool.greeted(link, &record(greeter, 1), out));
         assert_eq!(closed(out), [(link, CloseReason::Misbehaved)]);
@@ -54,7 +54,7 @@ fn a_second_greeting_or_anothers_closes_the_link() {
 
 #[test]
 fn callers_and_dials_stay_within_their_bounds() {
-    let (mut pool, out) = (LinkPool::default(), &mut outbox());
+    let (mut pool, out) = (LinkPool::new(rng()), &mut outbox());
     for _ in 0..5 {
         open(&mut pool, 1, Purpose::Inbound, out);
     }
@@ -69,7 +69,7 @@ fn callers_and_dials_stay_within_their_bounds() {
 
 #[test]
 fn pruning_keeps_the_newest_gossip_links_and_one_to_the_watched_peer() {
-    let (mut pool, out) = (LinkPool::default(), &mut outbox());
+    let (mut pool, out) = (LinkPool::new(rng()), &mut outbox());
     let probes = [1, 2].map(|member| open(&mut pool, member, Purpose::Probe, out));
     let gossip = [3, 4, 5, 6].map(|member| open(&mut pool, member, Purpose::Gossip, out));
     pool.prune(Some(id(2)), |_| false, out);
@@ -79,7 +79,7 @@ fn pruning_keeps_the_newest_gossip_links_and_one_to_the_watched_peer() {
 
 #[test]
 fn a_link_ends_with_its_certificate_and_only_one_not_renewed_is_untrusted() {
-    let (mut pool, out) = (LinkPool::default(), &mut outbox());
+    let (mut pool, out) = (LinkPool::new(rng()), &mut outbox());
     let links = [1, 2].map(|member| open(&mut pool, member, Purpose::Inbound, out));
     pool.expire(|peer| *peer == id(1), out.at(86_400.0));
     let expected = [
@@ -87,4 +87,23 @@ fn a_link_ends_with_its_certificate_and_only_one_not_renewed_is_untrusted() {
         (links[1], CloseReason::Untrusted),
     ];
     assert_eq!(closed(out), expected);
+}
+
+#[test]
+fn liars_who_retake_every_place_at_once_cannot_push_out_members_that_called_once() {
+    let (mut pool, out) = (LinkPool::new(rng()), &mut outbox());
+    let liars = Vec::from_iter((0..300).map(id));
+    let mut liars = liars.into_iter().cycle();
+    let mut retake = |pool: &mut LinkPool, times| {
+        for liar in liars.by_ref().take(times) {
+            pool.accept(address(0), liar, &mut outbox());
+        }
+    };
+    retake(&mut pool, 1000);
+    let honest = [301, 302, 303].map(|member| open(&mut pool, member, Purpose::Inbound, out));
+    for round in 1..2000 {
+        pool.round(round);
+        retake(&mut pool, 50);
+    }
+    assert!(honest.iter().all(|&link| pool.info(link).is_some()));
 }

@@ -71,7 +71,7 @@ impl Node {
             out: Outbox::new(now),
             trust: Trust::new(remembered.revocations, stream().next_u64()),
             peers: PeerTable::new(&config, own.record().clone(), stream()),
-            links: LinkPool::default(),
+            links: LinkPool::new(stream()),
             detector: Detector::new(&config, stream()),
             bootstrap: Bootstrap::new(now, &config, remembered.peers, stream()),
             dissemination: Dissemination::new(&config, stream()),
@@ -175,6 +175,7 @@ impl Node {
         for &address in addresses {
             if self.is_worth_dialling(address) {
                 dials.extend(self.dial(Purpose::Seed, address, None));
+                self.bootstrap.seed_dialled();
             }
         }
         self.settle();
@@ -232,7 +233,7 @@ impl Node {
         self.out.now = now;
         self.trust.retain_authorities(trusted);
         let is_retired = |record: &_| !self.trust.trusts(authority_of(record));
-        self.peers.expire(is_retired, &mut self.out);
+        self.peers.retire(is_retired, &mut self.out);
         self.links.retain_authorities(trusted, &mut self.out);
         self.settle();
     }

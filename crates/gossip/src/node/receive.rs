@@ -5,10 +5,11 @@ use std::sync::Arc;
 use peerlot_identity::{NodeId, Record, Revocation};
 
 use super::Node;
+use crate::detector::{Accusation, Standing};
 use crate::dissemination::{Digests, Item, Reply, Request};
 use crate::event::{CloseReason, LinkInfo, Purpose};
-use crate::limits::{MAX_CORRECTIONS, MAX_ITEMS};
-use crate::peers::{Arrival, Outcome};
+use crate::limits::{MAX_CORRECTIONS, MAX_ITEMS, MAX_SHORT_IDS};
+use crate::peers::{Arrival, Listing, Outcome};
 use crate::records::{fit_in_message, supersedes};
 use crate::{Effect, LinkId, Message, Notice, Now, Refusal, Report};
 
@@ -30,6 +31,9 @@ impl Node {
                 revocations,
             } => self.on_pong(link, members, revocations),
             Message::Pull { count } => self.on_pull(link, count as usize),
+            Message::List { ids, .. } => self.on_list(link, ids as usize),
+            Message::Ids { live, absent } => self.on_ids(link, live, &absent),
+            Message::Fetch { ids } => self.on_fetch(link, ids),
             Message::CatchUp { known, count } => self.on_catch_up(link, known, count as usize),
             Message::Sample {
                 records,
@@ -63,7 +67,7 @@ impl Node {
     }
 
     /// The one road from a peer's record to the peer table.
-    fn offer(&mut self, record: &Arc<Record>, arrival: Arrival) -> Outcome {
+    pub(super) fn offer(&mut self, record: &Arc<Record>, arrival: Arrival) -> Outcome {
         if record.id() == self.id() {
             self.own.hear(record, &mut self.out);
             return Outcome::Refused;
@@ -108,7 +112,8 @@ impl Node {
             // Counting the peers that this node chose to dial would favour those that it holds.
             _ if held.is_some() => Arrival::Pushed,
             // A lost peer was in the sample before, so letting it back in is fair.
-            Purpose::Seed | Purpose::LostPeer if self.peers.is_depleted() => Arrival::Trusted,
+            Purpose::LostPeer if self.peers.is_depleted() => Arrival::Trusted,
+            Purpose::Seed if self.peers.takes_seed_samples() => Arrival::Trusted,
             _ => Arrival::Counted,
         };
         // It has lost its sequence number, or has a clone. Either way it needs to see this.
@@ -195,6 +200,7 @@ impl Node {
         if let Some(count) = (self.dissemination).compare(link.id, own, partner, &mut self.out) {
             // That includes the partner, or a node with few partners would seem never to hear of them.
             let records = self.peers.draw_records(count, self.id());
+            self.out.counters.exchanges += 1;
             self.hear_reply(link, records, Arrival::Counted);
         }
     }
@@ -203,6 +209,43 @@ impl Node {
         let mut records = self.peers.draw_records(count.min(MAX_ITEMS), link.peer);
         records.truncate(fit_in_message(&records));
         self.send_sample(link.id, records, Vec::new(), false);
+    }
+
+    fn on_list(&mut self, link: &LinkInfo, count: usize) {
+        let live = self.peers.list_ids(count.min(MAX_SHORT_IDS));
+        let absent = self.peers.list_absent(&self.out);
+        self.out.send(link.id, Message::ids(live, absent));
+    }
+
+    fn on_ids(&mut self, link: &LinkInfo, mut live: Vec<u64>, absent: &[u64]) {
+        let Some((count, records)) = self.dissemination.take_list(link.id) else {
+            return self.out.refuse(Refusal::Unsolicited);
+        };
+        self.drop_excess(&mut live, count);
+        self.links.replied(link.id);
+        self.out.counters.exchanges += 1;
+        let Listing { heard, mut wanted } = self.peers.hear_ids(&live, &mut self.out);
+        if !heard.is_empty() {
+            let (relay, ids) = (link.peer, heard);
+            self.out.effect(Effect::HeardIds { relay, ids });
+        }
+        wanted.truncate(records);
+        self.dissemination.fetch(link, wanted, count, &mut self.out);
+        if let Some(peer) = self.peers.first_served_among(absent) {
+            self.check_report(link, peer, true);
+        }
+    }
+
+    fn on_fetch(&mut self, link: &LinkInfo, ids: Vec<u64>) {
+        let mut records = self.peers.fetch(ids);
+        records.truncate(fit_in_message(&records));
+        self.send_sample(link.id, records, Vec::new(), false);
+    }
+
+    fn drop_excess<T>(&mut self, items: &mut Vec<T>, asked: usize) {
+        let excess = items.len().saturating_sub(asked) as u64;
+        self.out.counters.refuse(Refusal::Unsolicited, excess);
+        items.truncate(asked);
     }
 
     fn on_catch_up(&mut self, link: &LinkInfo, mut known: Vec<u64>, count: usize) {
@@ -217,6 +260,9 @@ impl Node {
         let revocations = self.trust.revocations().filter(|&(print, _)| is_new(print));
         let revocations = Vec::from_iter(revocations.map(|(_, it)| it.clone()).take(MAX_ITEMS));
         let more = records.len() < missing || revocations.len() == MAX_ITEMS;
+        // First, since a seed's link may close once it has answered.
+        let departed = self.peers.departed(|print| !is_new(print));
+        self.correct(link.id, &departed);
         self.send_sample(link.id, records, revocations, more);
     }
 
@@ -246,19 +292,22 @@ impl Node {
         let Some(request) = self.dissemination.take_request(link.id) else {
             return self.out.refuse(Refusal::Unsolicited);
         };
-        let (count, arrival) = match request {
-            Request::CatchUp(count) if link.purpose == Purpose::Seed => (count, Arrival::Trusted),
-            Request::CatchUp(count) | Request::Pull(count) => (count, Arrival::Counted),
-            Request::Digest => (0, Arrival::Counted),
+        let is_seed_sample = link.purpose == Purpose::Seed && self.peers.takes_seed_samples();
+        let arrival = match request {
+            Request::CatchUp(_) if is_seed_sample => Arrival::Trusted,
+            _ => Arrival::Counted,
         };
-        let excess = records.len().saturating_sub(count) as u64;
-        self.out.counters.refuse(Refusal::Unsolicited, excess);
-        records.truncate(count);
+        self.drop_excess(&mut records, request.records());
         self.links.replied(link.id);
         self.learn_pace_from_seed(link, 2);
+        self.out.counters.exchanges += u64::from(!matches!(request, Request::Fetch { .. }));
+        let count = records.len();
+        self.peers.begin_reply();
         let reply = Reply {
+            records: count,
             new_revocations: self.learn_revocations(revocations, Some(link.id)),
             new_records: self.hear_reply(link, records, arrival),
+            new_members: self.peers.end_reply(count),
             more,
         };
         if self.links.info(link.id).is_some() {
@@ -274,7 +323,6 @@ impl Node {
         mut records: Vec<Arc<Record>>,
         arrival: Arrival,
     ) -> bool {
-        self.out.counters.exchanges += 1;
         let (mut learned, mut stale) = (false, Vec::new());
         records.retain(|record| {
             let outcome = self.offer(record, arrival);
@@ -295,11 +343,11 @@ impl Node {
         }
     }
 
-    /// Tells a peer that offered records of the departed what this node knows of them.
+    /// Tells a peer that still serves the departed what this node knows of them.
     fn correct(&mut self, link: LinkId, departed: &[NodeId]) {
         let (mut leaves, mut reports) = (Vec::new(), Vec::new());
-        let tombstones = departed.iter().filter_map(|id| self.peers.tombstone(id));
-        for record in tombstones.take(MAX_CORRECTIONS) {
+        let absent = departed.iter().filter_map(|id| self.peers.absent(id));
+        for record in absent.take(MAX_CORRECTIONS) {
             match record.has_left() {
                 true => leaves.push(record.clone()),
                 false => reports.push(Report {
@@ -321,12 +369,8 @@ impl Node {
         let outcome = self.offer(record, self.unasked(Arrival::Pushed));
         if outcome.changed_memory() {
             self.dissemination.pass_on(record, link, &mut self.out);
-        } else if matches!(outcome, Outcome::NotHeld | Outcome::LeftElsewhere)
-            && self.dissemination.carry(record, link, &mut self.out)
-            && outcome == Outcome::NotHeld
-        {
-            // This gives a newcomer most of its share at once.
-            self.offer(record, self.unasked(Arrival::Counted));
+        } else if matches!(outcome, Outcome::NotHeld | Outcome::LeftElsewhere) {
+            self.dissemination.carry(record, link, &mut self.out);
         }
     }
 
@@ -339,9 +383,32 @@ impl Node {
         } else if self.peers.served(subject).is_some()
             && !self.peers.refutes(subject, report.sequence)
         {
-            let answered_at = self.peers.answered_at(subject);
-            (self.detector).report(report, link, answered_at, &mut self.out);
+            if self.check_report(link, *subject, report.witnessed) {
+                let witnessed = false;
+                let hearsay = Item::Report(Report {
+                    witnessed,
+                    ..report
+                });
+                self.dissemination.spread(hearsay, Some(link.id));
+            }
         }
+    }
+
+    /// Returns whether to pass the report on.
+    fn check_report(&mut self, link: &LinkInfo, subject: NodeId, witnessed: bool) -> bool {
+        let standing = match link.purpose {
+            Purpose::Gossip | Purpose::Seed => Standing::Partner,
+            _ if self.dissemination.keeps_full_view() => Standing::Neighbour,
+            _ => Standing::Caller,
+        };
+        let accusation = Accusation {
+            subject,
+            sender: link.peer,
+            witnessed,
+            standing,
+        };
+        let answered_at = self.peers.answered_at(&subject);
+        self.detector.report(accusation, answered_at, &mut self.out)
     }
 
     /// Returns whether any of them was new.

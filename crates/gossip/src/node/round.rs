@@ -63,6 +63,7 @@ impl Node {
         self.detector.begin_round(lateness, out);
         self.own.round(self.dissemination.floods_refreshes(), out);
         self.peers.round(out);
+        self.links.round(out.counters.rounds);
         // A peer that is down and keeps calling may be behind a port that has just been opened.
         for link in self.links.established() {
             self.peers.vouch_for(link.peer, out);
@@ -71,9 +72,11 @@ impl Node {
         self.run_events();
 
         self.watch_successor();
+        self.watch_links();
         if self.detector.has_spare_time(self.out.counters.rounds) {
             let deadline = self.detector.handshake_deadline(self.out.elapsed());
             self.peers.check_addresses(deadline, &mut self.out);
+            self.bootstrap.round(self.population(), &mut self.out);
             self.checkup.round(self.peers.population(), &mut self.out);
         }
         let (situation, missed) = (

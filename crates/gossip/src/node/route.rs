@@ -5,9 +5,11 @@ use std::net::SocketAddr;
 use peerlot_identity::NodeId;
 
 use super::Node;
-use crate::detector::{PROBES_AFTER_FAILURE, Urgency};
+use crate::detector::Urgency;
 use crate::dissemination::{self, Item};
 use crate::event::{CloseReason, Event, LinkInfo, Purpose, Question};
+use crate::limits::GOSSIP_LINKS;
+use crate::peers::Arrival;
 use crate::{LinkId, Report};
 
 impl Node {
@@ -41,9 +43,6 @@ impl Node {
             Event::Probe(peer) => {
                 (self.detector).probe(peer, Urgency::Routine, Purpose::Probe, out)
             }
-            Event::SpreadReport(report, came_by) => {
-                self.dissemination.spread(Item::Report(report), came_by);
-            }
             Event::LinkEnded {
                 link,
                 purpose,
@@ -61,7 +60,10 @@ impl Node {
             Event::Admitted { peer, just_signed } => {
                 self.detector.note_admission();
                 self.bootstrap.forget(&peer);
-                self.dissemination.note_admission(peer, just_signed);
+                if self.bootstrap.has_joined() {
+                    let live = self.peers.live_count();
+                    self.dissemination.note_admission(peer, just_signed, live);
+                }
             }
             Event::Released(peer) => self.detector.cancel(&peer),
             Event::Disconnect(peer, reason) => self.links.disconnect(peer, reason, out),
@@ -73,7 +75,12 @@ impl Node {
                 self.detector.recheck(peer);
                 self.start_rechecks();
             }
-            Event::CoverageChanged(coverage) => self.dissemination.follow(coverage),
+            Event::CoverageChanged(coverage) => {
+                self.dissemination.follow(coverage, out.counters.rounds);
+            }
+            Event::OwnSampleReady(records) => {
+                (records.iter()).for_each(|record| _ = self.offer(record, Arrival::Counted));
+            }
 
             Event::ProbeDue(peer) => match self.peers.held(&peer) {
                 Some(record) => self.detector.step(peer, self.links.to(record), out),
@@ -113,7 +120,7 @@ impl Node {
                 let deadline = self.detector.handshake_deadline(out.elapsed());
                 self.links.await_reply(link, deadline);
             }
-            Event::Synced(link) => self.synced(link),
+            Event::Synced { link, behind } => self.synced(link, behind),
 
             Event::NeedWitness(question) => self.ask_witness(question),
         }
@@ -208,6 +215,22 @@ impl Node {
         (self.detector).probe(successor, urgency, Purpose::Probe, &mut self.out);
     }
 
+    pub(super) fn watch_links(&mut self) {
+        let silence = self.dissemination.longest_silence();
+        let Some(since) = silence.and_then(|it| self.out.elapsed().checked_sub(it)) else {
+            return;
+        };
+        for link in self.links.silent(since) {
+            let is_served = self
+                .peers
+                .served(&link.peer)
+                .is_some_and(|it| link.vouches_for(it));
+            if is_served && self.peers.answered_at(&link.peer) <= Some(since) {
+                self.detector.probe_if_spare(link.peer, &mut self.out);
+            }
+        }
+    }
+
     fn dial_for_probe(&mut self, peer: NodeId, attempt: usize, purpose: Purpose) {
         let addresses = self.peers.held(&peer).map(|it| self.peers.dialable(it));
         if let Some(&address) = addresses.unwrap_or_default().get(attempt) {
@@ -230,14 +253,18 @@ impl Node {
             witnessed: true,
         };
         self.dissemination.spread(Item::Report(report), None);
-        if !reported {
-            for _ in 0..PROBES_AFTER_FAILURE {
-                if let Some(other) = self.peers.draw() {
-                    self.detector.probe_if_spare(other, &mut self.out);
-                }
-            }
-            self.watch_successor();
+        if reported {
+            return;
         }
+        if self.peers.answered_at(&peer).is_none() {
+            (self.dissemination).admitted_the_dead(self.out.counters.rounds);
+        }
+        for _ in 0..self.detector.found_failure(self.out.elapsed()) {
+            if let Some(other) = self.peers.draw_quiet() {
+                self.detector.probe_if_spare(other, &mut self.out);
+            }
+        }
+        self.watch_successor();
     }
 
     pub(super) fn start_rechecks(&mut self) {
@@ -263,9 +290,10 @@ impl Node {
             gossip_links: self.links.count(Purpose::Gossip),
             live_peers: self.peers.live_count(),
             mass_join: self.detector.is_mass_join(),
+            overloaded: self.detector.is_overloaded(),
             room_for_all: self.peers.has_room_for_all(),
-            full: self.peers.is_full(),
-            depleted: self.peers.is_depleted(),
+            takes_seed_samples: self.peers.takes_seed_samples(),
+            borrowing: self.peers.is_borrowing(),
         }
     }
 
@@ -275,9 +303,24 @@ impl Node {
         }
     }
 
-    fn synced(&mut self, link: LinkId) {
-        self.links.keep_for_gossip(link);
+    fn synced(&mut self, link: LinkId, behind: bool) {
         let is_first = !self.bootstrap.has_joined();
+        if behind && !is_first && self.links.purpose(link) == Some(Purpose::Seed) {
+            self.bootstrap.fell_behind(self.out.counters.rounds);
+        }
+        // Every node comes back to the seeds, which have no room for a link to each.
+        let lacks_links = self.links.count(Purpose::Gossip) < GOSSIP_LINKS;
+        match self
+            .links
+            .info(link)
+            .and_then(|it| self.peers.held(&it.peer))
+        {
+            Some(record) if self.links.count_to(record) > 1 && !is_first => {
+                self.links.close(link, CloseReason::Done, &mut self.out);
+            }
+            _ if lacks_links => self.links.keep_for_gossip(link),
+            _ => self.links.close(link, CloseReason::Done, &mut self.out),
+        }
         self.bootstrap.end_first_join(&mut self.out);
         let situation = self.exchange_situation();
         if self.dissemination.synced(situation, &mut self.out) && is_first {
@@ -297,6 +340,7 @@ impl Node {
         let Some(partner) = untried.or_else(|| self.peers.draw_partner()) else {
             return;
         };
+        self.peers.note_asked(&partner, self.out.elapsed());
         let link = self.link_to(&partner);
         if link.is_none_or(|link| self.dissemination.reuse_link(link, &mut self.out)) {
             (self.detector).probe(partner, Urgency::Routine, Purpose::Gossip, &mut self.out);

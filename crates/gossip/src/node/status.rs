@@ -89,12 +89,17 @@ impl Node {
         self.trust.revoked_count()
     }
 
-    /// Whether a seed at `address` is neither this node, nor a live peer, nor being dialled.
+    /// Whether a seed at `address` is to be dialled now. It is not if it is this node, is being
+    /// dialled, or is a live peer that is not due to be asked again.
     pub fn is_worth_dialling(&self, address: SocketAddr) -> bool {
-        let owner = self.bootstrap.seed_owner(address, self.out.elapsed());
-        !owner.is_some_and(|owner| owner == self.id() || self.peer(&owner).is_some())
-            && !self.peers.is_occupied(address)
+        let now = self.out.elapsed();
+        let owner = self.bootstrap.seed_owner(address, now);
+        let is_own = owner == Some(self.id()) || self.record().addresses().contains(&address);
+        let is_live =
+            || owner.is_some_and(|id| self.peer(&id).is_some()) || self.peers.is_occupied(address);
+        !is_own
             && !self.links.is_joining_at(address)
+            && (self.bootstrap.asks_live_seeds(now) || !is_live())
     }
 
     /// The established links.
@@ -136,7 +141,8 @@ impl Node {
             + self.revocation_count()
     }
 
-    /// The size of the sampler's sketch, which is all that grows with the cluster.
+    /// The size of the sampler's sketch and of the table of verified ids, which are all that grows with
+    /// the cluster.
     pub fn sketch_bytes(&self) -> usize {
         self.peers.sketch_bytes()
     }

@@ -6,9 +6,10 @@ use peerlot_identity::Record;
 use peerlot_rate::Rate;
 use peerlot_sampler::Admission;
 
+use super::ids::Key;
 use super::peer::{Peer, Rechecks, State};
 use super::{EARLY_RECHECKS, PeerTable, RECHECK_TIMEOUTS};
-use crate::event::{CloseReason, Event, Outbox};
+use crate::event::{CloseReason, Coverage, Event, Outbox};
 use crate::records::{is_just_signed, supersedes};
 use crate::trust::Screened;
 use crate::{ChangeKind, Refusal};
@@ -16,11 +17,11 @@ use crate::{ChangeKind, Refusal};
 /// How a record arrived, which decides whether the sampler hears it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Arrival {
-    /// From a source known to be fair: it may take a free slot.
+    /// From a seed, or a peer of the last run: it may take a free slot, or be borrowed.
     Trusted,
-    /// In answer to this node, from a chosen caller, or as rationed news: the sampler hears it.
+    /// In a reply, or a caller's greeting.
     Counted,
-    /// At the sender's wish: the sampler hears it only if there is room for everyone.
+    /// As news. That says nothing of how often a held peer is named, so only others are counted.
     Pushed,
     /// At the sender's wish, before the seeds have answered: it can only update a held peer.
     Early,
@@ -77,31 +78,78 @@ impl PeerTable {
         if record.has_left() {
             return self.accept_leave(record, out);
         }
-        let is_unasked = matches!(arrival, Arrival::Pushed | Arrival::Early);
-        if is_unasked && self.held.contains_key(&id) {
+        let is_held = self.held.contains_key(&id);
+        match arrival {
+            Arrival::Pushed | Arrival::Early if is_held => return self.update(record, out),
+            Arrival::Early => return Outcome::NotHeld,
+            _ => {}
+        }
+        let has_slot = self.hear(record, arrival, out);
+        self.follow_coverage(out);
+        let is_new = self.coverage == Coverage::Sampled && self.short_ids.verify(record);
+        self.new_ids += usize::from(is_new);
+        if is_held {
             return self.update(record, out);
         }
-        if arrival == Arrival::Early || (is_unasked && !self.sampler.wants_every_id()) {
+        let is_admitted = match self.is_borrowing() {
+            true => arrival == Arrival::Trusted && self.borrows_next(out),
+            false => has_slot,
+        };
+        if !is_admitted {
             return Outcome::NotHeld;
         }
-        out.counters.ids_heard += 1;
-        let admission = match arrival {
-            Arrival::Trusted => self.sampler.hear_trusted(id, || (), &mut self.rng),
-            _ => self.sampler.hear(id, || (), &mut self.rng),
-        };
-        let outcome = match admission {
-            Admission::Held => return self.update(record, out),
-            Admission::Dropped => Outcome::NotHeld,
-            Admission::Admitted { evicted } => {
-                if let Some((evicted, ())) = evicted {
-                    self.release(evicted, ChangeKind::Rotated, out);
-                }
-                self.admit(record, has_departed, out);
-                Outcome::Admitted
+        self.new_ids += usize::from(self.coverage == Coverage::Whole);
+        self.admit(record, has_departed, out);
+        Outcome::Admitted
+    }
+
+    /// Gives a sighting to the sampler, and says whether the id now has a slot there.
+    fn hear(&mut self, record: &Arc<Record>, arrival: Arrival, out: &mut Outbox) -> bool {
+        let (key, is_borrowing) = (Key(record.id()), self.is_borrowing());
+        let kept = || is_borrowing.then(|| record.clone());
+        let rng = &mut self.rng;
+        let admission = if self.short_ids.take_turn(&key.0) {
+            self.sampler.admit(key, kept(), rng)
+        } else {
+            out.counters.ids_heard += 1;
+            match arrival {
+                Arrival::Trusted if !is_borrowing => self.sampler.hear_trusted(key, kept, rng),
+                _ => self.sampler.hear(key, kept, rng),
             }
         };
-        self.follow_coverage(out);
-        outcome
+        match admission {
+            Admission::Dropped => return false,
+            Admission::Held => {
+                self.away.shift_remove(&key.0);
+                if is_borrowing
+                    && let Some(kept) = self.sampler.get_mut(&key)
+                    && kept.as_ref().is_none_or(|kept| supersedes(record, kept))
+                {
+                    *kept = Some(record.clone());
+                }
+            }
+            Admission::Admitted { evicted: None } => {}
+            Admission::Admitted {
+                evicted: Some((Key(evicted), _)),
+            } => {
+                self.away.shift_remove(&evicted);
+                if !is_borrowing {
+                    self.release(evicted, ChangeKind::Rotated, out);
+                }
+            }
+        }
+        true
+    }
+
+    /// Counts a reply of this many records, and returns how many members have become known since
+    /// [`begin_reply`](Self::begin_reply).
+    pub fn end_reply(&mut self, records: usize) -> usize {
+        self.sample.note_replied(records);
+        self.new_ids
+    }
+
+    pub fn begin_reply(&mut self) {
+        self.new_ids = 0;
     }
 
     /// Whether a record of a peer that has a tombstone is to be taken in.
@@ -134,14 +182,29 @@ impl PeerTable {
         let outcome = match self.held.get(&id) {
             Some(held) if !supersedes(leave, &held.record) => return Outcome::Stale,
             Some(_) => Outcome::Left,
+            None if self.is_replayed(leave) => return Outcome::Stale,
             None => Outcome::LeftElsewhere,
         };
         let was_silent = self.known(&id).is_some_and(Peer::is_silent);
+        let last_live = self.known(&id).and_then(Peer::last_live);
         self.remove(id, ChangeKind::Left, CloseReason::Done, out);
-        let tombstone = Peer::new(leave.clone(), State::Left { was_silent });
+        let state = State::Left {
+            was_silent,
+            last_live,
+        };
+        let tombstone = Peer::new(leave.clone(), state);
         self.tombstones.push(id, tombstone);
         out.emit(Event::Gone(id));
         outcome
+    }
+
+    /// Whether a leave of a peer that is not held is older than a record that was verified.
+    fn is_replayed(&self, leave: &Record) -> bool {
+        let kept = self.sampler.memory().get(&Key(leave.id()));
+        match kept.and_then(Option::as_ref) {
+            Some(kept) => !supersedes(leave, kept),
+            None => self.short_ids.has_later(leave),
+        }
     }
 
     fn admit(&mut self, record: &Arc<Record>, has_returned: bool, out: &mut Outbox) {

@@ -9,7 +9,7 @@ use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom, index};
 
 use super::peer::{Peer, State};
-use super::{MAX_WITNESS_DRAWS, PARTNER_CANDIDATES, PeerTable};
+use super::{MAX_DRAWS, PARTNER_CANDIDATES, PeerTable};
 use crate::event::Coverage;
 use crate::records::digest;
 
@@ -81,24 +81,24 @@ impl PeerTable {
 
     /// Whether the next new id is admitted outright.
     pub fn has_room_for_all(&self) -> bool {
-        self.sampler.wants_every_id()
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.sampler.memory().is_full()
+        self.coverage == Coverage::Whole && self.sampler.wants_every_id()
     }
 
     /// Whether over a quarter of the memory is free.
     pub fn is_depleted(&self) -> bool {
-        self.sampler.is_depleted()
+        self.held.len() * 4 < self.config.sampler.memory * 3
     }
 
     pub fn sketch_bytes(&self) -> usize {
-        self.sampler.sketch_bytes()
+        self.sampler.sketch_bytes() + self.short_ids.bytes()
     }
 
     pub fn entries(&self) -> usize {
-        self.held.len() + self.tombstones.len() + self.vouched_for.len() + self.addresses.entries()
+        self.held.len()
+            + self.away.len()
+            + self.tombstones.len()
+            + self.vouched_for.len()
+            + self.addresses.entries()
     }
 
     /// The served records and the node's own: what a digest covers and a catch-up sends.
@@ -122,28 +122,55 @@ impl PeerTable {
         *self.successor.insert(cached)
     }
 
-    /// Any held peer.
-    pub fn draw(&mut self) -> Option<NodeId> {
-        let position = self.rng.random_range(0..self.held.len().max(1));
-        self.held.get_index(position).map(|(&id, _)| id)
-    }
-
     /// Any served peer that `is_wanted`.
     pub fn draw_served(&mut self, is_wanted: impl Fn(&NodeId) -> bool) -> Option<NodeId> {
         let size = self.held.len();
-        let drawn = index::sample(&mut self.rng, size, size.min(MAX_WITNESS_DRAWS)).into_iter();
+        let drawn = index::sample(&mut self.rng, size, size.min(MAX_DRAWS)).into_iter();
         let mut peers = drawn.filter_map(|position| self.held.get_index(position));
         let found = peers.find(|(id, peer)| peer.is_alive() && is_wanted(id));
         found.map(|(&id, _)| id)
     }
 
-    /// A served peer to gossip with.
+    /// A served peer to gossip with. Others can make a peer answer, but not have it asked.
     pub fn draw_partner(&mut self) -> Option<NodeId> {
-        let candidates: [_; PARTNER_CANDIDATES] = std::array::from_fn(|_| self.draw());
-        let alive = candidates.into_iter().flatten();
-        alive
-            .filter(|id| self.held[id].is_alive())
-            .min_by_key(|id| self.held[id].answered_at)
+        self.draw_least(|peer| peer.asked_at)
+    }
+
+    pub fn note_asked(&mut self, id: &NodeId, now: Duration) {
+        if let Some(peer) = self.held.get_mut(id) {
+            peer.asked_at = Some(now);
+        }
+    }
+
+    /// A served peer that has not answered lately.
+    pub fn draw_quiet(&mut self) -> Option<NodeId> {
+        self.draw_least(|peer| peer.answered_at)
+    }
+
+    fn draw_least(&mut self, time: impl Fn(&Peer) -> Option<Duration>) -> Option<NodeId> {
+        let size = self.held.len().max(1);
+        // Where most are suspects, it takes more draws to find the others.
+        let drawn = (0..MAX_DRAWS).map(|_| self.rng.random_range(0..size));
+        let peers = drawn.filter_map(|position| self.held.get_index(position));
+        let candidates = peers.filter(|(_, peer)| peer.is_alive());
+        let least = (candidates.take(PARTNER_CANDIDATES)).min_by_key(|(_, peer)| time(peer));
+        least.map(|(&id, _)| id)
+    }
+
+    /// The peers that this node does not serve, but another does by the fingerprints that it `knows`.
+    pub fn departed(&self, knows: impl Fn(u64) -> bool) -> Vec<NodeId> {
+        let suspects = self.held.iter().filter(|(_, peer)| !peer.is_alive());
+        let absent = suspects
+            .take(self.suspects)
+            .chain(self.tombstones.iter().rev());
+        let served = absent.filter(|(_, peer)| peer.last_live().is_some_and(&knows));
+        served.map(|(&id, _)| id).collect()
+    }
+
+    /// The last record of a peer that is suspect, is down or has left.
+    pub fn absent(&self, id: &NodeId) -> Option<&Arc<Record>> {
+        let peer = self.known(id).filter(|peer| !peer.is_alive())?;
+        Some(&peer.record)
     }
 
     /// Up to `count` distinct served records.

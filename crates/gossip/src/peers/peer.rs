@@ -16,8 +16,11 @@ pub(super) enum State {
     /// an answer to this node brings it back.
     Down(Rechecks),
     /// A tombstone: it signed a leave. A newer record brings it back, or if it `was_silent`, makes
-    /// it `Down`.
-    Left { was_silent: bool },
+    /// it `Down`. `last_live` is the fingerprint of the record that the leave replaced.
+    Left {
+        was_silent: bool,
+        last_live: Option<u64>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +42,8 @@ pub(super) struct Peer {
     pub record: Arc<Record>,
     pub state: State,
     pub answered_at: Option<Duration>,
+    /// When it was last this node's partner.
+    pub asked_at: Option<Duration>,
     /// Whether it has answered this node at the addresses that it now gives.
     pub proven: bool,
 }
@@ -49,6 +54,7 @@ impl Peer {
             record,
             state,
             answered_at: None,
+            asked_at: None,
             proven: false,
         }
     }
@@ -62,7 +68,15 @@ impl Peer {
         match self.state {
             State::Alive => false,
             State::Suspect { .. } | State::Down(_) => true,
-            State::Left { was_silent } => was_silent,
+            State::Left { was_silent, .. } => was_silent,
+        }
+    }
+
+    /// The fingerprint by which a node that has missed its departure still knows it.
+    pub fn last_live(&self) -> Option<u64> {
+        match self.state {
+            State::Left { last_live, .. } => last_live,
+            _ => Some(self.record.fingerprint()),
         }
     }
 }

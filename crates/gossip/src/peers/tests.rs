@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::event::Purpose;
+use crate::short_id;
 use crate::testing::*;
 use crate::trust::Trust;
 
@@ -13,9 +14,26 @@ fn table(memory: usize) -> PeerTable {
 
 impl PeerTable {
     fn take(&mut self, record: &Arc<Record>, out: &mut Outbox) -> Outcome {
+        self.take_as(record, Arrival::Counted, out)
+    }
+
+    fn take_as(&mut self, record: &Arc<Record>, arrival: Arrival, out: &mut Outbox) -> Outcome {
         let trust = Trust::new(Vec::new(), 1);
-        let screened = trust.screen(record, out.now.unix).unwrap();
-        self.offer(screened, Arrival::Counted, out)
+        self.offer(trust.screen(record, out.now.unix).unwrap(), arrival, out)
+    }
+
+    /// The members below 100 that it serves.
+    fn members(&self) -> Vec<u16> {
+        Vec::from_iter((1..100).filter(|&member| self.served(&id(member)).is_some()))
+    }
+
+    fn run(&mut self, rounds: u64, out: &mut Outbox) {
+        for _ in 0..rounds {
+            // It hears nobody, and would conclude that the cluster has shrunk.
+            self.sampler.presume_more_ids_than_fit();
+            out.counters.rounds += 1;
+            self.round(out.at(out.counters.rounds as f64));
+        }
     }
 
     fn fail(&mut self, member: u16, out: &mut Outbox) {
@@ -133,4 +151,101 @@ fn an_expired_peer_is_lost_and_not_gone() {
     table.round(out.at(3600.0));
     assert_eq!(changes(out), [ChangeKind::Added, ChangeKind::Expired]);
     assert!(out.events().contains(&Event::Lost(record(1, 1))));
+}
+
+/// A table with a memory of 8 that has heard 40 members.
+fn sampled(out: &mut Outbox) -> PeerTable {
+    let mut table = table(8);
+    (1..=40).for_each(|member| _ = table.take(&record(member, 1), out));
+    table
+}
+
+#[test]
+fn a_peer_that_restarts_gets_its_slot_back_and_one_that_had_none_gains_none() {
+    let out = &mut outbox();
+    let mut table = sampled(out);
+    let before = table.members();
+    for sequence in (2..20).step_by(2) {
+        for member in 1..=40 {
+            table.take(&leave(member, sequence), out);
+            assert!(table.served(&id(member)).is_none());
+            table.take(&record(member, sequence + 1), out);
+            table.answered(&link(member, Purpose::Probe), out);
+        }
+        assert_eq!(table.members(), before);
+    }
+}
+
+#[test]
+fn the_slot_of_a_peer_that_stays_away_is_freed() {
+    let out = &mut outbox();
+    let mut table = sampled(out);
+    let leaver = table.members()[0];
+    table.take(&leave(leaver, 2), out);
+    assert_eq!(table.list_absent(out), [short_id(&id(leaver))]);
+    table.run(u64::from(AWAY_ROUNDS) - 1, out);
+    assert_eq!(
+        (table.sampler.memory().len(), table.list_absent(out).len()),
+        (8, 0)
+    );
+    table.run(1, out);
+    assert_eq!(table.sampler.memory().len(), 7);
+}
+
+#[test]
+fn only_a_short_id_with_a_verified_record_in_force_is_counted() {
+    let out = &mut outbox();
+    let mut table = sampled(out);
+    table.revoke(id(39), out);
+    let ids = [short_id(&id(40)), short_id(&id(39)), 0xdead];
+    let heard = out.counters.ids_heard;
+    let listing = table.hear_ids(&ids, out);
+    assert_eq!(
+        Vec::from_iter(listing.heard.iter().map(|it| it.id)),
+        ids[..1]
+    );
+    assert_eq!(
+        (&listing.wanted[..], out.counters.ids_heard),
+        (&ids[1..], heard + 1)
+    );
+    assert_eq!(table.hear_ids(&ids, out.at(3600.0)).wanted, ids);
+}
+
+#[test]
+fn a_turn_waits_for_a_partner_that_sends_the_record() {
+    let out = &mut outbox();
+    let mut table = sampled(out);
+    let all = Vec::from_iter((1..=40).map(|member| short_id(&id(member))));
+    (1..=40).for_each(|member| _ = table.take(&record(member, 1), out));
+    table.run(40, out);
+    let wanted = table.hear_ids(&all, out).wanted;
+    assert!(!wanted.is_empty());
+    assert_eq!(table.hear_ids(&all, out).wanted, wanted);
+    let winner = (1..=40).find(|&it| short_id(&id(it)) == wanted[0]).unwrap();
+    assert_eq!(table.take(&record(winner, 1), out), Outcome::Admitted);
+}
+
+#[test]
+fn a_newcomer_serves_its_seeds_samples_until_it_has_heard_everyone_itself() {
+    let (mut table, out) = (table(8), &mut outbox());
+    table.presume_large_cluster(out);
+    for member in 1..=16 {
+        table.take_as(&record(member, 1), Arrival::Trusted, out);
+    }
+    let borrowed = table.members();
+    assert!(borrowed.len() == 8 && borrowed[0] <= 8 && borrowed[7] > 8);
+    // However loudly others call.
+    (17..100).for_each(|member| _ = table.take(&record(member, 1), out));
+    table.run(20, out);
+    assert_eq!(table.members(), borrowed);
+
+    table.end_reply(1000);
+    out.events();
+    table.run(1, out);
+    let Some(Event::OwnSampleReady(records)) = out.events().pop() else {
+        panic!("it still borrows")
+    };
+    records.iter().for_each(|it| _ = table.take(it, out));
+    let own = table.members();
+    assert!(own.len() == 8 && own[4] > 16, "{own:?}");
 }

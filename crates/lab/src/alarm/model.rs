@@ -1,9 +1,9 @@
 //! A model of what one node hears, cheap enough for thousands of windows of a large cluster.
 //!
 //! An id is heard in proportion to the number of nodes that hold it. Holders come and go as the
-//! default sampler has them, so that number drifts around `memory`, and a newcomer's climbs from
-//! nothing. Where the memory holds the
-//! whole cluster, all ids are equally likely and exchanges are rare.
+//! default sampler has them, so that number drifts around `memory`. A newcomer's climbs from
+//! nothing, as it does when its announcement is lost. Where the memory holds the whole cluster, all
+//! ids are equally likely and exchanges are rare.
 
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
@@ -13,10 +13,14 @@ use rand_distr::{Binomial, Poisson};
 use super::{Attack, CHURN_PER_ROUND, Setting, Watch};
 
 /// A little under the sampler's, so that honest leads fade no faster here than they really do.
-const TURNOVER: f64 = 0.25;
+const TURNOVER: f64 = 0.5;
 /// With fewer ids than this outside a memory, the sampler turns over more slowly.
 const MIN_SHARE_OUTSIDE: f64 = 0.125;
-const QUIET_EXCHANGE_ROUNDS: u64 = 8;
+/// Rounds between the exchanges of a whole node, and of a sampled one.
+const WHOLE_EXCHANGE_ROUNDS: u64 = 8;
+const SAMPLED_EXCHANGE_ROUNDS: u64 = 3;
+/// A sampled node gets this many short ids for each record of a batch.
+const SHORT_IDS_PER_RECORD: usize = 8;
 /// The mean number of panes between a mass departure and a mass join, and back.
 const PANES_PER_UPHEAVAL: f64 = 5.0;
 /// An honest run lasts this long, so that many windows are a node's first.
@@ -134,11 +138,16 @@ impl<'a> Cluster<'a> {
         let mut reply = Vec::new();
         for _ in 0..rounds {
             self.round += 1;
+            let period = match self.is_held_whole() {
+                true => WHOLE_EXCHANGE_ROUNDS,
+                false => SAMPLED_EXCHANGE_ROUNDS,
+            };
+            if !self.round.is_multiple_of(period) {
+                continue;
+            }
             if !self.is_held_whole() {
                 let caller = self.rng.random_range(0..self.members.len());
                 watch.hear([self.members[caller].id], self.round);
-            } else if !self.round.is_multiple_of(QUIET_EXCHANGE_ROUNDS) {
-                continue;
             }
             self.reply(attack, &mut reply);
             watch.hear(reply.drain(..), self.round);
@@ -170,9 +179,12 @@ impl<'a> Cluster<'a> {
     }
 
     fn reply(&mut self, attack: Option<Attack>, reply: &mut Vec<u64>) {
-        let count = self
-            .setting
-            .batch
+        let per_record = if self.is_held_whole() {
+            1
+        } else {
+            SHORT_IDS_PER_RECORD
+        };
+        let count = (self.setting.batch * per_record)
             .min(self.setting.memory)
             .min(self.members.len() - 1);
         let share = self.liars as f64 / self.members.len() as f64;

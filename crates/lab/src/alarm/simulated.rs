@@ -10,7 +10,7 @@ use rand::{Rng, RngExt, SeedableRng};
 use super::{Attack, CHURN_PER_ROUND, Score, Setting, Watch};
 use crate::attack::{self, Adversary, Member, Roster};
 use crate::progress;
-use crate::sim::{Cluster, World, owner};
+use crate::sim::{Cluster, World};
 
 /// An honest run passes through these, evenly spaced, as the share of `nodes` that is then up.
 const SIZES: [f64; 5] = [0.25, 1.0, 1.0, 0.5, 1.0];
@@ -121,7 +121,7 @@ impl<'a> Run<'a> {
 
         self.round += 1;
         self.world.round(&self.roster, &mut self.adversary);
-        for (member, _, records) in self.world.heard.replace(Vec::new()).unwrap_or_default() {
+        for (member, named) in self.world.heard.replace(Vec::new()).unwrap_or_default() {
             // A node that joins during the attack has no start of it to be timed from.
             let is_late = self.attacking && !self.watches.contains_key(&member);
             if is_late || self.world.hosts[member as usize].node.is_none() {
@@ -129,10 +129,10 @@ impl<'a> Run<'a> {
             }
             let watch = self.watches.entry(member);
             let watch = watch.or_insert_with(|| Watch::new(self.setting.memory, &mut self.rng));
-            let ids = records.iter().map(|record| owner(record));
+            let ids = named.iter().copied();
             if watch.is_undecided() {
                 let liars = ids.clone().filter(|&id| self.roster.is_liar(id));
-                self.score.heard_under_attack += records.len() as u64;
+                self.score.heard_under_attack += named.len() as u64;
                 self.score.liars_heard += liars.count() as u64;
             }
             watch.hear(ids.map(u64::from), self.round);

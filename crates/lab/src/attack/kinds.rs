@@ -45,12 +45,16 @@ pub enum Attack {
     Slow,
     /// Only half the liars are members. Every 50 rounds they leave, and the other half return
     Swap,
+    /// Fill half of each list with ids that belong to nobody
+    InventIds,
+    /// Fill half of each list with honest ids, to use up their turns, and never send their records
+    WithholdRecords,
 }
 
 impl Attack {
     /// The attacks that only the simulator plays, and only against the daemon's own protocol. Each
     /// is added to a flood, unless another way of answering is listed.
-    pub const ON_PROTOCOL: [Self; 8] = [
+    pub const ON_PROTOCOL: [Self; 10] = [
         Self::ReplayLeaves,
         Self::HoldLinks,
         Self::HideDeaths,
@@ -59,6 +63,8 @@ impl Attack {
         Self::Stall,
         Self::Slow,
         Self::Swap,
+        Self::InventIds,
+        Self::WithholdRecords,
     ];
 
     /// Parses the attacks that liars on real sockets can make.

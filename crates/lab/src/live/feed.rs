@@ -99,7 +99,10 @@ async fn serve(
     link.send(hello).await?;
     loop {
         let message = reader.read(&link, link.receive().await?);
-        let Some(Message::Pull { count } | Message::CatchUp { count, .. }) = message else {
+        let Some(
+            Message::Pull { count } | Message::List { count, .. } | Message::CatchUp { count, .. },
+        ) = message
+        else {
             continue;
         };
         // The testnet's other daemon asks too, and is not the one measured.

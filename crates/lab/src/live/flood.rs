@@ -198,7 +198,10 @@ fn costly_message(puppet: &Puppet, rng: &mut StdRng) -> Bytes {
             known: (0..30_000).collect(),
             count,
         },
-        16..32 => Message::Pull { count },
+        16..24 => Message::Pull { count },
+        24..28 => Message::list(u32::MAX, count),
+        28..31 => Message::fetch((0..count.into()).collect()),
+        31 => Message::checkup(true),
         32..48 => {
             let report = |_| Report {
                 subject: NodeId::from_bytes(rng.random()),

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use peerlot_gossip::limits::MAX_ITEMS;
-use peerlot_gossip::{Message, Report};
+use peerlot_gossip::{Message, Report, short_id};
 use peerlot_identity::{NodeId, Record};
 use peerlot_transport::Link;
 use rand::rngs::StdRng;
@@ -306,6 +306,7 @@ impl Gang {
 
     async fn answer(self: Rc<Self>, liar: usize, link: Link) -> Option<()> {
         link.send(self.liars[liar].hello()).await.ok()?;
+        let mut listed = Vec::new();
         loop {
             match self.next_message(&link).await? {
                 Message::Ping => {
@@ -333,6 +334,24 @@ impl Gang {
                     )
                     .await
                     .ok()?;
+                }
+                Message::List { ids, .. } => {
+                    let asker = link.certificate().node();
+                    listed = self.knowledge.borrow_mut().lie(asker, ids as usize);
+                    let ids = listed.iter().map(|record| short_id(&record.id())).collect();
+                    link.send(Message::ids(ids, Vec::new()).encode())
+                        .await
+                        .ok()?;
+                }
+                Message::Fetch { ids, .. } => {
+                    let find = |&id: &u64| listed.iter().find(|it| short_id(&it.id()) == id);
+                    let sample = Message::Sample {
+                        records: ids.iter().filter_map(find).cloned().collect(),
+                        revocations: Vec::new(),
+                        more: false,
+                        partial: false,
+                    };
+                    link.send(sample.encode()).await.ok()?;
                 }
                 _ => {}
             }

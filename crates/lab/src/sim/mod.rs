@@ -27,7 +27,7 @@ pub use outcome::Outcome;
 pub use run::{Cluster, simulate};
 pub use scenario::{Sampler, Scenario};
 pub use served::Served;
-pub use world::{World, owner};
+pub use world::World;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -152,7 +152,9 @@ pub fn wire_bytes(message: &Message) -> u64 {
                 + reports.len() * 44
         }
         Message::Ping | Message::Pong { .. } | Message::Pull { .. } => 8,
-        Message::Checkup { .. } | Message::Opinion { .. } => 12,
+        Message::List { .. } | Message::Checkup { .. } | Message::Opinion { .. } => 12,
+        Message::Ids { live, absent, .. } => (live.len() + absent.len()) * 8 + 9,
+        Message::Fetch { ids, .. } => ids.len() * 8 + 6,
         _ => unimplemented!("the simulator has no size for {message:?}"),
     };
     packet_bytes(payload)

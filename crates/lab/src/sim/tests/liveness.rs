@@ -215,7 +215,7 @@ fn replayed_records_bring_back_neither_the_dead_nor_the_departed() {
 }
 
 #[test]
-fn few_records_that_were_not_asked_for_are_heard() {
+fn records_that_were_not_asked_for_gain_nothing_by_being_pushed() {
     for_seeds(ONE, |seed| {
         let mut world = cluster(200, 8, seed);
         let records: Vec<_> = (2..200)
@@ -243,18 +243,18 @@ fn few_records_that_were_not_asked_for_are_heard() {
             },
         );
         assert_eq!(world.node(1).counters().ids_heard, heard);
-        inject(
-            &mut world,
-            0,
-            1,
-            Message::News {
-                records,
+        let mut push = || {
+            let news = Message::News {
+                records: records.clone(),
                 revocations: vec![],
                 reports: vec![],
-            },
-        );
-        // One burst of those it knew, and one of those it did not.
-        assert!((1..=128).contains(&(world.node(1).counters().ids_heard - heard)));
+            };
+            inject(&mut world, 0, 1, news);
+            world.node(1).counters().admissions
+        };
+        // The first push cashes in the time since each was last heard, which can be done only once.
+        let admissions = push();
+        assert!((0..20).all(|_| push() == admissions));
     });
 }
 

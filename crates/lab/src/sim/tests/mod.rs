@@ -4,7 +4,9 @@
 
 mod addresses;
 mod attacks;
+mod checkup;
 mod identity;
+mod lifetime;
 mod liveness;
 mod scenarios;
 mod seeds;

@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
-use peerlot_gossip::{ChangeKind, Effect, LinkId, Notice};
+use peerlot_gossip::{ChangeKind, Effect, LinkId, Notice, short_id};
 use peerlot_identity::Record;
 
-use super::{End, World, owner};
+use super::{End, World};
 use crate::attack::Member;
 use crate::sim::network::{Event, address_of, member_at};
 
@@ -73,14 +73,10 @@ impl World {
                 self.act(member, |node, now| node.dial_seeds(now, &seeds));
             }
             Effect::Changed(change) => self.count_change(member, change.kind, &change.record),
-            Effect::Heard { relay, records } => {
-                records
-                    .iter()
-                    .for_each(|record| self.served.hear(owner(record)));
-                if let Some(heard) = &mut self.heard {
-                    heard.push((member, relay, records));
-                }
+            Effect::Heard { records, .. } => {
+                self.note_heard(member, records.iter().map(|it| short_id(&it.id())));
             }
+            Effect::HeardIds { ids, .. } => self.note_heard(member, ids.iter().map(|it| it.id)),
             Effect::Notice(notice) => match notice {
                 // The daemon logs these or stores its state. Here the state is read when a node stops.
                 Notice::Reached { .. }
@@ -95,8 +91,16 @@ impl World {
         }
     }
 
+    fn note_heard(&mut self, hearer: Member, ids: impl Iterator<Item = u64> + Clone) {
+        let named = ids.map(|id| *self.members.get(&id).expect("no invented id is counted"));
+        named.clone().for_each(|member| self.served.hear(member));
+        if let Some(heard) = &mut self.heard {
+            heard.push((hearer, named.collect()));
+        }
+    }
+
     fn count_change(&mut self, member: Member, kind: ChangeKind, record: &Record) {
-        let peer = self.members[&record.id()];
+        let peer = self.members[&short_id(&record.id())];
         let withheld = &mut self.hosts[member as usize].withheld;
         let was_withheld = withheld
             .iter()

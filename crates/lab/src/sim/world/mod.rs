@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use peerlot_gossip::{Config, LinkId, Message, Node, Now, Remembered};
-use peerlot_identity::{AuthorityKey, Claims, Enrolment, NodeId, NodeKey, Record, Tags};
+use peerlot_gossip::{Config, LinkId, Message, Node, Now, Remembered, short_id};
+use peerlot_identity::{AuthorityKey, Claims, Enrolment, NodeKey, Record, Tags};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -25,8 +25,8 @@ use crate::attack::{Adversary, Member, Roster};
 pub const EPOCH: u64 = 1_800_000_000;
 const YEAR: u64 = 365 * 24 * 3600;
 
-/// The hearer, the relay and the records.
-type Hearing = (Member, NodeId, Vec<Arc<Record>>);
+/// The hearer, and the members that one message named.
+type Hearing = (Member, Vec<Member>);
 
 /// A message that an honest node sent to a liar.
 pub struct ToLiar {
@@ -52,7 +52,7 @@ pub struct World {
     pub liars: LiarState,
     liar_count: Member,
     /// The member that each key was made for.
-    members: HashMap<NodeId, Member>,
+    members: HashMap<u64, Member>,
     handshakes: u64,
     rng: SmallRng,
 }
@@ -94,7 +94,7 @@ impl World {
                 .authority
                 .issue(&enrolment)
                 .expect("the enrolment is valid");
-            self.members.insert(key.id(), number);
+            self.members.insert(short_id(&key.id()), number);
             let claims = self.claims(number, EPOCH + self.network.now.as_secs());
             let record = Record::sign(&key, &certificate, &claims).expect("the claims are valid");
             self.hosts.push(Host::new(key, record));
@@ -219,6 +219,14 @@ impl World {
         let id = self.hosts[peer as usize].record.id();
         let node = self.hosts[holder as usize].node.as_ref();
         node.is_some_and(|node| node.peer(&id).is_some())
+    }
+
+    pub fn short_id(&mut self, member: Member) -> u64 {
+        short_id(&self.host(member).record.id())
+    }
+
+    pub fn member_with(&self, short_id: u64) -> Option<Member> {
+        self.members.get(&short_id).copied()
     }
 
     pub fn records_of(&mut self, members: &[Member]) -> Vec<Arc<Record>> {
