@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
+use rustix::process::Signal;
 
-use crate::common::{Cluster, Node, PATIENCE, names};
+use crate::common::{Cluster, Node, PATIENCE, names, peerlot, run};
 
 #[tokio::test]
 async fn thirty_two_daemons_with_one_seed_list_each_other_and_draw_uniformly() {
@@ -32,7 +33,7 @@ async fn thirty_two_daemons_with_one_seed_list_each_other_and_draw_uniformly() {
 
 const NODES: usize = 40;
 const MEMORY: usize = 8;
-/// The sampler's pace, in admissions a round.
+/// The sampler's pace with so small a memory, in admissions a round.
 const TURNOVER: f64 = 0.3;
 /// A peer is held for 27 rounds on average, so the sample that the seed gave is gone by then.
 const WARM_UP_ROUNDS: u64 = 120;
@@ -42,9 +43,6 @@ const WINDOW_ROUNDS: u64 = 900;
 async fn forty_daemons_hold_at_most_eight_and_draw_the_others_evenly_over_900_rounds() {
     let cluster = Cluster::heavy()
         .with("PEERLOT_SAMPLER__MEMORY", &MEMORY.to_string())
-        // The sketch expects a whole batch each round, and a reply is at most the memory. With a
-        // larger batch it forgets rarely heard peers too soon, and popularity feeds on itself.
-        .with("PEERLOT_GOSSIP__BATCH", &MEMORY.to_string())
         .with("PEERLOT_GOSSIP__INTERVAL", "50ms");
     let nodes = cluster.start_many(NODES).await;
     nodes[NODES - 1].wait_rounds(WARM_UP_ROUNDS).await;
@@ -61,11 +59,28 @@ async fn forty_daemons_hold_at_most_eight_and_draw_the_others_evenly_over_900_ro
         }
     }
 
+    // A busy machine makes some nodes repeat packets and check false reports, so take a calm one.
+    let mut traffic = Vec::from_iter(windows.iter().map(Window::bytes_per_round));
+    traffic.sort_by(f64::total_cmp);
+    let ratio = traffic[NODES / 4] / planned_bytes_per_round();
+    assert!(
+        (0.75..1.35).contains(&ratio),
+        "{ratio} times what `plan` says"
+    );
+
     let admissions = windows.iter().map(|window| window.admissions).sum::<u64>();
     let draws: Vec<_> = windows.into_iter().map(|window| window.draws).collect();
     let evenness = Evenness::of(&draws, admissions as f64 / NODES as f64);
     println!("{evenness:?}");
     assert!(evenness.is_good(), "{evenness:?}");
+}
+
+/// `plan` is for the default rounds of a second.
+fn planned_bytes_per_round() -> f64 {
+    let (nodes, memory) = (NODES.to_string(), MEMORY.to_string());
+    let plan = run(peerlot().args(["plan", "--json", "--nodes", &nodes, "--memory", &memory]));
+    let given = plan.json()["choices"].as_array().unwrap().last().cloned();
+    given.unwrap()["bytes_per_second"].as_f64().unwrap()
 }
 
 #[test]
@@ -125,6 +140,8 @@ struct Window {
     last_progress: Instant,
     admissions_before: u64,
     admissions: u64,
+    /// The round and the bytes sent, at the start and when last seen.
+    traffic: [(u64, u64); 2],
     /// For each peer, the rounds in which a draw returned it.
     draws: Counts,
 }
@@ -138,8 +155,14 @@ impl Window {
             last_progress: Instant::now(),
             admissions_before: counters["admissions"],
             admissions: 0,
+            traffic: [(counters["rounds"], counters["bytes_sent"]); 2],
             draws: zero_counts(node, nodes),
         }
+    }
+
+    fn bytes_per_round(&self) -> f64 {
+        let [(first, before), (last, after)] = self.traffic;
+        (after - before) as f64 / (last - first) as f64
     }
 
     fn is_open(&self) -> bool {
@@ -167,6 +190,7 @@ impl Window {
             *self.draws.get_mut(&name).expect("another member") += (round - self.round) as f64;
         }
         self.round = round;
+        self.traffic[1] = (counters["rounds"], counters["bytes_sent"]);
         self.admissions = counters["admissions"] - self.admissions_before;
     }
 }
@@ -227,4 +251,53 @@ impl Evenness {
             // At half pace, one pair in a hundred never meets.
             && self.never_drawn <= 8
     }
+}
+
+/// For each node, the number of others that serve it.
+async fn holders(nodes: &[Node]) -> Counts {
+    let mut holders = Counts::from_iter(nodes.iter().map(|node| (node.name.clone(), 0.0)));
+    for node in nodes {
+        for name in names(node.client().peers(nodes.len() as u32).await.unwrap()) {
+            *holders.get_mut(&name).expect("a member") += 1.0;
+        }
+    }
+    holders
+}
+
+#[tokio::test]
+async fn daemons_that_join_through_one_seed_are_drawn_evenly_after_sixty_rounds() {
+    let cluster = Cluster::heavy().with("PEERLOT_SAMPLER__MEMORY", "8");
+    let nodes = cluster.start_many(64).await;
+    nodes[63].wait_rounds(60).await;
+    let mut holders = Vec::from_iter(holders(&nodes).await.into_values());
+    holders.sort_by(|a, b| b.total_cmp(a));
+    // A member has 8 ± 2.6 holders, which gives the busiest eight 0.195 ± 0.012 of the draws, and
+    // leaves one member in 5,000 with none. Where the seed's sample lasts, they get 0.74.
+    let busiest = holders[..8].iter().sum::<f64>() / holders.iter().sum::<f64>();
+    println!("{busiest} {holders:?}");
+    assert!(busiest < 0.28 && holders[61] > 0.0, "{busiest} {holders:?}");
+}
+
+#[tokio::test]
+async fn daemons_that_stay_up_gain_nothing_by_a_rolling_restart_of_the_others() {
+    const STAYING: usize = 14;
+    // Rounds this long make it about a restart a round, which is too quick for turnover to make up for.
+    let cluster = Cluster::heavy()
+        .with("PEERLOT_SAMPLER__MEMORY", "16")
+        .with("PEERLOT_GOSSIP__INTERVAL", "400ms");
+    let mut nodes = cluster.start_many(48).await;
+    nodes[47].wait_rounds(30).await;
+    for node in &mut nodes[STAYING..] {
+        node.signal(Signal::TERM);
+        node.process().exited().await;
+        node.start().await;
+    }
+    nodes[47].wait_rounds(5).await;
+    let holders = holders(&nodes).await;
+    let staying = nodes[..STAYING].iter().map(|node| holders[&node.name]);
+    let share = staying.sum::<f64>() / holders.values().sum::<f64>();
+    // Their share is 0.29. The last to restart still serve one seed's sample, so the 768 slots are
+    // worth about 250, and the deviation is 0.024. Where a leave frees its slots, they get 0.6.
+    println!("{share}");
+    assert!(share < 0.29 + 5.0 * 0.024, "{share}");
 }

@@ -1,26 +1,28 @@
-//! `peerlot-lab results`: the tables and plots of docs/results.md.
+//! `peerlot-lab results`: the tables and the plot of docs/results.md.
 //!
 //! Finished runs are kept in a [`ledger`], so the work can be interrupted and resumed.
 
+mod cases;
 mod ledger;
-mod tables;
 
 use std::path::PathBuf;
+use std::sync::Mutex;
 use std::thread;
 
 use anyhow::Result;
+use indicatif::ProgressBar;
 
 use crate::plot::{self, Axis, Panel};
 use crate::sim::{Outcome, Scenario, simulate};
+use cases::{BASALT_FORMING, BRAHMS_FORMING, Figure, LIFE, Row, TABLES, Table, WHOLE, flags};
 use ledger::Ledger;
-use tables::LARGE;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Seeds for each figure, counting up from --seed. The 10,000-node runs take one
-    #[arg(long, default_value_t = 5)]
+    /// Seeds for each figure, counting up from --seed. Some rows take only one
+    #[arg(long, default_value_t = 3)]
     seeds: u64,
-    /// The file of finished runs. Those that other code made are run again
+    /// The file of finished runs. Those that other code made are not used
     #[arg(long, value_name = "FILE", default_value = "docs/runs.jsonl")]
     runs: PathBuf,
     /// Run nothing, and show what that file has
@@ -37,108 +39,6 @@ struct Runs<'a> {
     ledger: Ledger,
 }
 
-/// One scenario's outcomes, a seed each.
-struct Outcomes {
-    finished: Vec<Outcome>,
-    wanted: u64,
-}
-
-impl Outcomes {
-    fn values(&self, figure: impl Fn(&Outcome) -> Option<f64>) -> Vec<f64> {
-        self.finished.iter().filter_map(figure).collect()
-    }
-
-    fn mean(&self, figure: impl Fn(&Outcome) -> Option<f64>) -> Option<f64> {
-        let values = self.values(figure);
-        (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
-    }
-
-    fn cell(&self, figure: impl Fn(&Outcome) -> Option<f64>) -> String {
-        let is_large = self.mean(&figure).is_some_and(|mean| mean >= 10.0);
-        self.rounded(if is_large { 0 } else { 3 }, figure)
-    }
-
-    /// The mean, with the number of seeds behind it if some are missing.
-    fn rounded(&self, digits: usize, figure: impl Fn(&Outcome) -> Option<f64>) -> String {
-        let Some(mean) = self.mean(figure) else {
-            return "–".into();
-        };
-        match self.finished.len() as u64 {
-            seeds if seeds < self.wanted => format!("{mean:.digits$} ({seeds})"),
-            _ => format!("{mean:.digits$}"),
-        }
-    }
-
-    /// The first seed's share of liars, every few rounds.
-    fn curve(&self) -> Vec<(f64, f64)> {
-        let shares = self
-            .finished
-            .first()
-            .map_or(&[][..], |outcome| &outcome.shares);
-        (0..)
-            .map(f64::from)
-            .zip(shares.iter().map(|&share| f64::from(share)))
-            .step_by(5)
-            .collect()
-    }
-}
-
-impl Runs<'_> {
-    /// Runs the seeds that the ledger lacks, side by side.
-    fn get(&self, flags: &str, wanted: u64) -> Result<Outcomes> {
-        let seeds = self.first_seed..self.first_seed.saturating_add(wanted);
-        let is_missing = |&seed: &u64| !self.args.cached && self.ledger.get(flags, seed).is_none();
-        let missing: Vec<_> = seeds.clone().filter(is_missing).collect();
-        let scenario = Scenario::from_flags(flags)?;
-        for batch in missing.chunks(thread::available_parallelism()?.get()) {
-            eprintln!("sim {flags}, seeds {batch:?}");
-            let rounds = u64::from(scenario.rounds()) * batch.len() as u64;
-            let progress = crate::progress::bar(rounds, "rounds");
-            let run = |seed| {
-                let mut outcome = simulate(&scenario, seed, &progress);
-                if seed != self.first_seed || !has_curve(flags) {
-                    outcome.shares.clear();
-                    outcome.busiest_tenth.clear();
-                }
-                self.ledger.add(flags, seed, outcome)
-            };
-            thread::scope(|scope| {
-                let runs = Vec::from_iter(batch.iter().map(|&seed| scope.spawn(move || run(seed))));
-                runs.into_iter()
-                    .try_for_each(|run| run.join().expect("a simulation does not panic"))
-            })?;
-            progress.finish_and_clear();
-        }
-        let outcomes = seeds.filter_map(|seed| self.ledger.get(flags, seed));
-        Ok(Outcomes {
-            finished: outcomes.collect(),
-            wanted,
-        })
-    }
-
-    fn of(&self, sampler: &str, share: f64, attack: &str) -> Result<Outcomes> {
-        self.get(
-            &format!("--sampler {sampler} --byzantine {share} --attack {attack}"),
-            self.args.seeds,
-        )
-    }
-
-    fn at_turnover(&self, sampler: &str, turnover: f64) -> Result<Outcomes> {
-        let flag = if turnover == Scenario::default().turnover {
-            String::new()
-        } else {
-            format!(" --turnover {turnover}")
-        };
-        self.of(sampler, 0.3, &format!("flood{flag}"))
-    }
-}
-
-/// Whether a plot or a table needs this run's share in every round.
-fn has_curve(flags: &str) -> bool {
-    let is_plotted = |attack| flags.ends_with(&format!("--byzantine 0.3 --attack {attack}"));
-    is_plotted("flood") || is_plotted("sleeper") || LARGE.iter().any(|large| large.1 == flags)
-}
-
 pub fn run(args: &Args, first_seed: u64) -> Result<()> {
     let ledger = Ledger::open(&args.runs)?;
     if let Err(stale) = ledger.check_current() {
@@ -149,25 +49,105 @@ pub fn run(args: &Args, first_seed: u64) -> Result<()> {
         first_seed,
         ledger,
     };
-    tables::print(&runs)?;
-    let panel = |attack: &str| {
-        let axes = (
-            Axis::linear("round"),
-            Axis::percent("liars' share of the answers").range(0.0, 1.0),
-        );
-        let mut panel = Panel::new(
-            format!("{attack}: 1,000 nodes, 30% of them liars"),
-            axes.0,
-            axes.1,
-        );
-        for sampler in ["default", "basalt", "brahms", "paper"] {
-            panel = panel.line(sampler, runs.of(sampler, 0.3, attack)?.curve());
+    if !args.cached {
+        runs.fill()?;
+    }
+    TABLES.iter().for_each(|table| runs.print(table));
+    runs.plot()
+}
+
+impl Runs<'_> {
+    fn seeds(&self, row: &Row) -> impl Iterator<Item = u64> + use<> {
+        let count = if row.repeated { self.args.seeds } else { 1 };
+        self.first_seed..self.first_seed.saturating_add(count)
+    }
+
+    /// Makes the runs that the ledger lacks, on every core.
+    fn fill(&self) -> Result<()> {
+        let mut missing = Vec::new();
+        // The last table has the longest run, which should not be left for the end.
+        for table in TABLES
+            .iter()
+            .cycle()
+            .skip(TABLES.len() - 1)
+            .take(TABLES.len())
+        {
+            for row in table.rows {
+                let flags = flags(table.flags, row.flags);
+                let seeds = self.seeds(row);
+                let lacking = seeds.filter(|&seed| self.ledger.get(&flags, seed).is_none());
+                missing.extend(lacking.map(|seed| (seed, flags.clone())));
+            }
         }
-        anyhow::Ok(panel.reference("fair", 0.3))
-    };
-    plot::save(
-        &args.out.join("attacks.svg"),
-        2,
-        &[panel("flood")?, panel("sleeper")?],
-    )
+        // Every row then has a figure as early as can be.
+        missing.sort_by_key(|&(seed, _)| seed);
+        let queue = Mutex::new(missing.into_iter());
+        let next = || queue.lock().expect("a simulation does not panic").next();
+        let work = || std::iter::from_fn(next).try_for_each(|(seed, flags)| self.add(&flags, seed));
+        let cores = thread::available_parallelism()?.get();
+        thread::scope(|scope| {
+            let workers = Vec::from_iter((0..cores).map(|_| scope.spawn(work)));
+            let finish = |worker: thread::ScopedJoinHandle<_>| worker.join().expect("no panic");
+            workers.into_iter().try_for_each(finish)
+        })
+    }
+
+    fn add(&self, flags: &str, seed: u64) -> Result<()> {
+        eprintln!("sim {flags} --seed {seed}");
+        let mut outcome = simulate(&Scenario::from_flags(flags)?, seed, &ProgressBar::hidden());
+        let is_plotted = [LIFE, BRAHMS_FORMING, BASALT_FORMING].map(|it| flags.ends_with(it));
+        if seed != self.first_seed || !is_plotted.contains(&true) {
+            outcome.shares.clear();
+        }
+        outcome.busiest_tenth.clear();
+        outcome.joiner_shares.clear();
+        self.ledger.add(flags, seed, outcome)
+    }
+
+    fn print(&self, table: &Table) {
+        let names = Vec::from_iter(table.columns.iter().map(|&(name, _)| name));
+        println!("\n| {} | Seeds | {} |", table.title, names.join(" | "));
+        println!("|---|--:|{}", "--:|".repeat(names.len()));
+        for row in table.rows {
+            let flags = flags(table.flags, row.flags);
+            let seeds = self.seeds(row);
+            let outcomes = Vec::from_iter(seeds.filter_map(|seed| self.ledger.get(&flags, seed)));
+            let cells = table.columns.iter().map(|&(_, it)| highest(&outcomes, it));
+            let cells = Vec::from_iter(cells).join(" | ");
+            println!("| {} | {} | {cells} |", row.name, outcomes.len());
+        }
+    }
+
+    /// The first seed's share of liars in each round.
+    fn curve(&self, shared: &str, own: &str) -> Vec<(f64, f64)> {
+        let outcome = self.ledger.get(&flags(shared, own), self.first_seed);
+        let shares = outcome.map(|outcome| outcome.shares).unwrap_or_default();
+        let points = (1..).map(f64::from).zip(shares.into_iter().map(f64::from));
+        points.step_by(2).collect()
+    }
+
+    fn plot(&self) -> Result<()> {
+        let panel = |title: &str| {
+            let round = Axis::linear("round: formed at 0, restarted node by node from 200 to 900");
+            let share = Axis::percent("liars' share of the answers").range(0.0, 1.0);
+            Panel::new(format!("1,000 nodes, 30% flooding: {title}"), round, share)
+        };
+        let whole = panel("held whole").line("peerlot", self.curve(WHOLE, LIFE));
+        let sampled = panel("memory 128")
+            .line("peerlot", self.curve("", LIFE))
+            .line("Brahms, no restarts", self.curve("", BRAHMS_FORMING))
+            .line("Basalt, no restarts", self.curve("", BASALT_FORMING));
+        let panels = [whole, sampled].map(|panel| panel.reference("fair", 0.3));
+        plot::save(&self.args.out.join("attacks.svg"), 2, &panels)
+    }
+}
+
+/// A mean over seeds could hide a run that missed its target.
+fn highest(outcomes: &[Outcome], figure: Figure) -> String {
+    match outcomes.iter().filter_map(figure).reduce(f64::max) {
+        None => String::new(),
+        Some(value) if value >= 1.0 && value.fract() == 0.0 => format!("{value}"),
+        Some(value) if value > 1.5 => format!("{value:.1}"),
+        Some(value) => format!("{value:.3}"),
+    }
 }

@@ -42,6 +42,13 @@ pub struct Outcome {
     pub newcomer_rounds: Option<f64>,
     /// The most rounds that a joiner took to serve every live member, if they all fit its memory.
     pub joiner_rounds: Option<u32>,
+    /// The liars' share in the worst round, once the cluster has had time to form: 30 rounds from the
+    /// last node's start, or 100 if it is sampled and has liars.
+    pub formed_peak: Option<f64>,
+    /// The highest `busiest_tenth` from then on.
+    pub formed_busiest_tenth: Option<f64>,
+    /// The highest of the `joiner_shares` from that age on.
+    pub joiner_peak: Option<f64>,
     /// The liars' share of the answers in every round.
     pub shares: Vec<f32>,
     /// For every round, the share of the draws of live honest members that goes to the busiest

@@ -50,6 +50,9 @@ impl Mean {
 #[derive(Default)]
 pub(super) struct Tally {
     half: u32,
+    /// The rounds that nodes get to form a sample, and the round by which the last has started.
+    forming_rounds: usize,
+    last_start: usize,
     has_joiners: bool,
     fits_memory: bool,
     shares: Vec<f64>,
@@ -75,10 +78,17 @@ pub(super) struct Tally {
 impl Tally {
     pub fn new(scenario: &Scenario) -> Self {
         let members = scenario.nodes + scenario.events.joiners;
+        let fits_memory = members <= u32::from(scenario.memory) + 1;
         Self {
             half: scenario.rounds() / 2,
+            forming_rounds: if fits_memory || scenario.liars() == 0 {
+                30
+            } else {
+                100
+            },
+            last_start: scenario.events.start_over as usize,
             has_joiners: scenario.events.joiners > 0,
-            fits_memory: members <= u32::from(scenario.memory) + 1,
+            fits_memory,
             ..Self::default()
         }
     }
@@ -223,7 +233,14 @@ impl Tally {
         let youngest = self.joiners.last().map_or(0, |&(_, began)| rounds - began);
         let share_by_age = self.share_by_age[..youngest as usize].iter();
         let share_by_node = self.share_by_node.iter().filter_map(|mean| mean.get());
+        let joiner_shares = Vec::from_iter(share_by_age.map(|mean| mean.get().unwrap_or_default()));
+        let formed = self.last_start + self.forming_rounds;
+        let highest =
+            |from: usize, values: &[f64]| values.iter().copied().skip(from - 1).reduce(f64::max);
         Outcome {
+            formed_peak: highest(formed, &self.shares),
+            formed_busiest_tenth: highest(formed, &self.busiest_tenth),
+            joiner_peak: highest(self.forming_rounds, &joiner_shares),
             steady: Mean::of(self.shares[self.half as usize..].iter().copied()).unwrap_or_default(),
             peak: self.shares.iter().copied().fold(0.0, f64::max),
             last: self.shares.last().copied().unwrap_or_default(),
@@ -244,7 +261,7 @@ impl Tally {
             joiner_rounds: self.joiner_waits.lengths(rounds).pop(),
             shares: rounded(self.shares),
             busiest_tenth: rounded(self.busiest_tenth),
-            joiner_shares: rounded(share_by_age.map(|mean| mean.get().unwrap_or_default())),
+            joiner_shares: rounded(joiner_shares),
         }
     }
 }
