@@ -6,7 +6,7 @@ use std::io::Write;
 use std::process::{Child, Stdio};
 use std::time::Instant;
 
-use peerlot_client::Event;
+use peerlot_client::{Client, Error, Event};
 use peerlot_transport::Visit;
 use rustix::process::Signal;
 
@@ -60,6 +60,17 @@ async fn a_cluster_takes_one_command_a_node_and_a_token_however_it_is_handed_ove
         &nodes[1].cli(&["token", "create"]).failure(1),
         &["not the issuer"],
     );
+}
+
+#[tokio::test]
+async fn the_tcp_port_makes_no_token() {
+    let cluster = Cluster::new();
+    let port = cluster.address();
+    let cluster = cluster.with("PEERLOT_API__LISTEN", &port.to_string());
+    let _issuer = cluster.start_issuer().await;
+    let client = Client::connect_tcp(port).await.unwrap();
+    let refusal = client.create_token(Default::default()).await;
+    assert!(matches!(refusal, Err(Error::NotAllowed(_))));
 }
 
 #[tokio::test]
