@@ -172,6 +172,9 @@ impl Daemon {
                 Effect::Heard { relay, records } => {
                     self.monitor.hear(relay, &records, self.now().unix)
                 }
+                Effect::HeardIds { relay, ids, .. } => {
+                    self.monitor.hear_ids(relay, &ids, self.now().unix)
+                }
                 Effect::Notice(notice) => self.handle_notice(notice),
                 unknown => log_unhandled(&unknown),
             }
