@@ -11,7 +11,7 @@ pub const RECORD_BYTES: u64 = 240;
 /// Such a record in a daemon's memory: its signed bytes, parsed fields and liveness state.
 pub const HELD_RECORD_BYTES: u64 = 1536;
 /// A member in the table of verified ids of a sampled node, with the table's spare room.
-pub const VERIFIED_ID_BYTES: u64 = 36;
+pub const VERIFIED_ID_BYTES: u64 = 48;
 /// A packet's IP, UDP and QUIC headers, and its share of an acknowledgement.
 const PACKET_BYTES: f64 = 98.0;
 /// The links on which a node passes news on: its own, others' to it and the ring's, less one.

@@ -103,6 +103,7 @@ pub(crate) enum Event {
     // From the peer table.
     Admitted {
         peer: NodeId,
+        has_returned: bool,
         just_signed: bool,
     },
     /// The peer is no longer held.

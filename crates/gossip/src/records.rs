@@ -22,7 +22,7 @@ pub(crate) fn supersedes(record: &Record, other: &Record) -> bool {
 
 /// Whether a record is so new that it can be no replay.
 pub(crate) fn is_just_signed(record: &Record, unix: u64) -> bool {
-    unix.saturating_sub(record.issued()) <= JUST_SIGNED_SECONDS
+    unix.abs_diff(record.issued()) <= JUST_SIGNED_SECONDS
 }
 
 /// How many of these records one message can take.

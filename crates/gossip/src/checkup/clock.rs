@@ -7,14 +7,11 @@ use std::time::Duration;
 
 use peerlot_identity::NodeId;
 
-use super::Verdict;
+use super::{DECISIVE_LEAD, Verdict};
 use crate::Now;
 
 /// Seconds from which a difference counts. Far less than this does no harm.
 const MIN_OFFSET: i64 = 300;
-/// The lead that settles it in a large cluster. With 30% liars, chance gives it once in a million
-/// polls, and with 40% once in 700.
-const DECISIVE_LEAD: usize = 16;
 /// Rounds between questions while all is well, and while the clock is known to be off.
 const ROUTINE_ROUNDS: u64 = 64;
 const WATCHFUL_ROUNDS: u64 = 4;
@@ -31,8 +28,9 @@ pub(super) struct ClockPoll {
 struct Answer {
     peer: NodeId,
     round: u64,
-    /// The peer's time at this node's start, so that setting this node's clock shows at once.
-    origin: i64,
+    /// The peer's time at this node's start, so that setting this node's clock shows at once. A peer that
+    /// has not answered, as one of an older release never does, counts as agreeing with this node.
+    origin: Option<i64>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -48,9 +46,18 @@ fn origin(unix: u64, elapsed: Duration) -> i64 {
 }
 
 impl ClockPoll {
+    pub fn asked(&mut self, peer: NodeId, round: u64) {
+        if self.answers.iter().all(|answer| answer.peer != peer) {
+            self.note(peer, round, None);
+        }
+    }
+
     pub fn answer(&mut self, peer: NodeId, unix: u64, round: u64, now: Now) {
+        self.note(peer, round, Some(origin(unix, now.elapsed)));
+    }
+
+    fn note(&mut self, peer: NodeId, round: u64, origin: Option<i64>) {
         self.answers.retain(|answer| answer.peer != peer);
-        let origin = origin(unix, now.elapsed);
         self.answers.push(Answer {
             peer,
             round,
@@ -76,7 +83,10 @@ impl ClockPoll {
     }
 
     fn judge(&self, others: usize, own: i64) -> State {
-        let offsets = self.answers.iter().map(|it| own.saturating_sub(it.origin));
+        let offsets = self
+            .answers
+            .iter()
+            .map(|it| own.saturating_sub(it.origin.unwrap_or(own)));
         let mut offsets = Vec::from_iter(offsets);
         offsets.sort_unstable();
         let Some(&median) = offsets.get(offsets.len() / 2) else {

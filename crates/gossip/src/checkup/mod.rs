@@ -17,6 +17,9 @@ use crate::{Config, LinkId, Message};
 use clock::ClockPoll;
 use reach::ReachTest;
 
+/// The lead among random peers that settles a question in a large cluster. With 30% liars, chance
+/// gives it once in a million polls, and with 40% once in 700.
+const DECISIVE_LEAD: usize = 16;
 /// Dials made for others: one a round, after this many. Each goes where the asker says.
 const DIAL_BACK_BURST: u32 = 32;
 /// Rounds for which a question waits for its link, or for its answer.
@@ -103,6 +106,8 @@ impl Checkup {
         link: Option<LinkId>,
         out: &mut Outbox,
     ) {
+        // Every opinion tells the time.
+        self.clock.asked(peer, out.counters.rounds);
         if question == Question::Reach {
             self.reach.asked(peer);
         }

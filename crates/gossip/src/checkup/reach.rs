@@ -1,28 +1,27 @@
 //! Whether peers can dial this node.
 //!
 //! One call that arrives is proof, which no liar can take back. So the node counts as unreachable
-//! only when none has, and most of the peers that it asked to dial it say that they failed.
+//! only when none has, and most of the peers that it asked to dial it say that they failed. Liars
+//! can keep honest peers too busy to try, so one that says nothing counts against that.
 
 use std::collections::VecDeque;
 
 use peerlot_identity::NodeId;
 
-use super::Verdict;
+use super::{DECISIVE_LEAD, Verdict};
 
 /// Rounds after a start or a move in which peers call by themselves, so that no test is needed.
 const FIRST_TEST_ROUNDS: u64 = 6;
 /// Rounds for which a proof is trusted, and the fewest if others say that this node is silent.
 const PROOF_ROUNDS: u64 = 600;
 const DOUBTED_PROOF_ROUNDS: u64 = 15;
-/// Failures that settle it in a large cluster. Random peers are never this many liars in a row.
-const DECISIVE_FAILURES: usize = 16;
 /// Rounds that the first peer has to itself, since it nearly always gets through.
 const HEAD_START_ROUNDS: u64 = 2;
 /// Peers asked in each round after that, and in one test.
 const ASKED_PER_ROUND: usize = 2;
-const MAX_ASKED: usize = 31;
+const MAX_ASKED: usize = 63;
 /// Rounds after which a test that has no verdict ends, as among peers of an older release. One that
-/// only lacks witnesses, as with a small memory, gets four times as long.
+/// only lacks witnesses, as with a small memory, gets six times as long.
 const TEST_ROUNDS: u64 = 30;
 /// Rounds between the questions of a node that is unreachable.
 const RETEST_ROUNDS: u64 = 4;
@@ -111,12 +110,14 @@ impl ReachTest {
         }
     }
 
+    /// What the peer said last time stands until it answers.
     pub fn asked(&mut self, peer: NodeId) {
-        self.witnesses.retain(|witness| witness.peer != peer);
+        let earlier = self.witnesses.iter().position(|it| it.peer == peer);
+        let failed = earlier.is_some_and(|position| self.witnesses.remove(position).failed);
         if self.witnesses.len() == MAX_ASKED {
             self.witnesses.remove(0);
         }
-        let (called, failed) = (false, false);
+        let called = false;
         self.witnesses.push(Witness {
             peer,
             called,
@@ -134,27 +135,33 @@ impl ReachTest {
 
     /// Judges the answers, among `others` members, and says how many more peers to ask.
     pub fn round(&mut self, others: usize, round: u64) -> usize {
+        let agreeing = self.witnesses.iter().filter(|it| it.failed).count();
+        let asked = self.witnesses.len();
+        let lead = (2 * agreeing).saturating_sub(asked);
         match self.state {
             State::Trusted { until, .. } if round >= until && others > 0 => {
                 self.state = State::Testing { since: round };
-                1
+                return 1;
             }
-            State::Trusted { .. } => 0,
-            State::Testing { since } => {
-                let agreeing = self.witnesses.iter().filter(|it| it.failed).count();
-                let asked = self.witnesses.len();
-                let most_failed = 2 * agreeing > asked;
-                if most_failed && (agreeing >= DECISIVE_FAILURES || 2 * agreeing > others) {
-                    self.state = State::Unreachable(Verdict { agreeing, asked });
-                } else if round >= since + TEST_ROUNDS * if most_failed { 4 } else { 1 } {
-                    self.trust(round);
-                } else if round >= since + HEAD_START_ROUNDS {
-                    return ASKED_PER_ROUND.min(MAX_ASKED - asked);
-                }
-                0
+            State::Trusted { .. } => {}
+            State::Testing { .. }
+                if lead >= DECISIVE_LEAD || (lead > 0 && 2 * agreeing > others) =>
+            {
+                self.state = State::Unreachable(Verdict { agreeing, asked });
             }
-            State::Unreachable(_) => usize::from(round.is_multiple_of(RETEST_ROUNDS)),
+            State::Testing { since } if round < since + HEAD_START_ROUNDS => {}
+            State::Testing { since }
+                if round < since + TEST_ROUNDS * if lead > 0 { 6 } else { 1 } =>
+            {
+                return ASKED_PER_ROUND.min(MAX_ASKED - asked);
+            }
+            // The latest witness may yet answer.
+            State::Unreachable(_) if 2 * agreeing + 1 >= asked => {
+                return usize::from(round.is_multiple_of(RETEST_ROUNDS));
+            }
+            State::Testing { .. } | State::Unreachable(_) => self.trust(round),
         }
+        0
     }
 
     /// Whether there is no point in asking this peer now.

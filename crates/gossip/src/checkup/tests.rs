@@ -11,17 +11,20 @@ struct Peer {
     clock: i64,
     calls: bool,
     says_reached: bool,
+    answers: bool,
 }
 
 const GETS_THROUGH: Peer = Peer {
     clock: 0,
     calls: true,
     says_reached: true,
+    answers: true,
 };
 const FAILS: Peer = Peer {
     clock: 0,
     calls: false,
     says_reached: false,
+    answers: true,
 };
 
 struct Cluster {
@@ -66,6 +69,9 @@ impl Cluster {
                 };
                 let (link, peer) = (self.links[member], peer(member));
                 self.checkup.ask(link.peer, question, Some(link.id), out);
+                if !peer.answers {
+                    continue;
+                }
                 let reached = (question == Question::Reach).then_some(peer.says_reached);
                 if reached.is_some() && peer.calls {
                     let purpose = Purpose::Inbound;
@@ -98,8 +104,8 @@ fn a_node_that_nobody_can_dial_knows_it_for_just_as_long_as_that_lasts() {
 #[test]
 fn liars_cannot_hide_that_by_claiming_to_have_got_through() {
     let mut cluster = Cluster::of(200);
-    cluster.run(30, |member| Peer {
-        says_reached: member < 60,
+    cluster.run(45, |member| Peer {
+        says_reached: member < 40,
         ..FAILS
     });
     assert!(cluster.checkup.unreachable().is_some());
@@ -107,13 +113,19 @@ fn liars_cannot_hide_that_by_claiming_to_have_got_through() {
 
 #[test]
 fn a_minority_of_liars_cannot_make_a_sound_node_fail() {
-    for (peers, liars) in [(3, 1), (9, 4), (200, 60)] {
-        let clock = 5 * HOUR;
-        let peer = |member| match member < liars {
-            true => Peer { clock, ..FAILS },
-            false => GETS_THROUGH,
-        };
-        assert!(!Cluster::of(peers).run(20_000, peer), "{peers}");
+    // Honest peers say nothing if they are of an older release, or if liars keep them busy.
+    for answers in [true, false] {
+        for (peers, liars) in [(3, 1), (9, 4), (200, 60)] {
+            let clock = 5 * HOUR;
+            let peer = |member| match member < liars {
+                true => Peer { clock, ..FAILS },
+                false => Peer {
+                    answers,
+                    ..GETS_THROUGH
+                },
+            };
+            assert!(!Cluster::of(peers).run(20_000, peer), "{peers}");
+        }
     }
 }
 

@@ -43,6 +43,12 @@ const PROBES_AFTER_FAILURE: usize = 2;
 /// dead, so that no report reaches it.
 const PROBES_IN_MASS_FAILURE: usize = 8;
 const MASS_FAILURE_TIMEOUTS: u32 = 5;
+/// Timeouts that each of those probes costs, and how many there may be at once. Where a third of the
+/// members never answer, the snowball would otherwise not stop.
+const FOLLOW_UPS: (u32, u32) = (4, 128);
+/// Timeouts that it costs a peer to become a suspect, and how often it may at once. Past that it is
+/// flapping, and is neither reported nor checked on a report: each would make every holder dial.
+const FAILURES: (u32, u32) = (120, 8);
 /// Pings in one timeout, if none is answered.
 const PINGS_PER_TIMEOUT: u32 = 12;
 /// Timeouts for which a suspect is retried before it is down.
@@ -77,6 +83,8 @@ pub(crate) struct Detector {
     rechecks: VecDeque<NodeId>,
     retries: TokenBucket,
     restarts: BoundedMap<NodeId, TokenBucket>,
+    failures: BoundedMap<NodeId, TokenBucket>,
+    follow_ups: TokenBucket,
     reports: Reports,
     /// Whether a report was turned away this round.
     missed_reports: bool,
@@ -96,6 +104,8 @@ impl Detector {
             rechecks: VecDeque::new(),
             retries: TokenBucket::default(),
             restarts: BoundedMap::new(MAX_TRACKED_PEERS, rng.next_u64()),
+            failures: BoundedMap::new(MAX_TRACKED_PEERS, rng.next_u64()),
+            follow_ups: TokenBucket::default(),
             reports: Reports::new(config, rng.next_u64()),
             missed_reports: false,
             last_found: None,
@@ -123,6 +133,14 @@ impl Detector {
         if self.has_room(MAX_SPARE_PROBES) {
             self.probe(peer, Urgency::Routine, Purpose::Probe, out);
         }
+    }
+
+    fn once_in(&self, (timeouts, burst): (u32, u32)) -> Rate {
+        Rate::new(self.timeout * timeouts, burst)
+    }
+
+    pub fn is_probing(&self, peer: &NodeId) -> bool {
+        self.probes.contains_key(peer)
     }
 
     fn has_room(&self, limit: usize) -> bool {
@@ -180,7 +198,7 @@ impl Detector {
         if !suspect && !self.probes.contains_key(&peer) {
             return;
         }
-        let rate = Rate::new(self.timeout * RESTARTS.0, RESTARTS.1);
+        let rate = self.once_in(RESTARTS);
         let restarts = self.restarts.entry(peer, TokenBucket::default);
         if restarts.spend(rate, out.elapsed(), 1) {
             self.cancel(&peer);
@@ -225,7 +243,11 @@ impl Detector {
     }
 
     pub fn entries(&self) -> usize {
-        self.probes.len() + self.rechecks.len() + self.restarts.len() + self.reports.entries()
+        self.probes.len()
+            + self.rechecks.len()
+            + self.restarts.len()
+            + self.failures.len()
+            + self.reports.entries()
     }
 }
 
@@ -243,7 +265,13 @@ impl Detector {
             .probes
             .get(&accusation.subject)
             .is_some_and(|it| it.report.is_some());
-        if is_being_checked || answered_at.is_some_and(|at| out.elapsed() < at + self.timeout / 2) {
+        let failures = self.failures.get(&accusation.subject);
+        let is_flapping =
+            failures.is_some_and(|it| !it.has(self.once_in(FAILURES), out.elapsed(), 1));
+        if is_being_checked
+            || is_flapping
+            || answered_at.is_some_and(|at| out.elapsed() < at + self.timeout / 2)
+        {
             return false;
         }
         match self.reports.receive(accusation, out.elapsed()) {
@@ -274,13 +302,25 @@ impl Detector {
         }
     }
 
+    /// Notes that a served peer has missed a probe, and says whether to tell others.
+    pub fn became_suspect(&mut self, peer: NodeId, now: Duration) -> bool {
+        let rate = self.once_in(FAILURES);
+        (self.failures.entry(peer, TokenBucket::default)).spend(rate, now, 1)
+    }
+
     /// Notes a failure that nobody had reported, and returns how many other peers to probe.
     pub fn found_failure(&mut self, now: Duration) -> usize {
         let earlier = self.last_found.replace(now);
-        match earlier.is_some_and(|then| now < then + self.timeout * MASS_FAILURE_TIMEOUTS) {
-            true => PROBES_IN_MASS_FAILURE,
-            false => PROBES_AFTER_FAILURE,
-        }
+        let wanted = match earlier {
+            Some(then) if now < then + self.timeout * MASS_FAILURE_TIMEOUTS => {
+                PROBES_IN_MASS_FAILURE
+            }
+            _ => PROBES_AFTER_FAILURE,
+        };
+        let rate = self.once_in(FOLLOW_UPS);
+        (0..wanted)
+            .filter(|_| self.follow_ups.spend(rate, now, 1))
+            .count()
     }
 
     /// Whether a report was turned away since the last call. A true one may have been among them.
@@ -376,6 +416,7 @@ impl Detector {
         if out.counters.rounds.is_multiple_of(SWEEP_ROUNDS) {
             let now = out.elapsed();
             self.reports.sweep(now);
+            self.failures.retain(|_, tokens| !tokens.is_full(now));
             self.restarts.retain(|_, tokens| !tokens.is_full(now));
         }
     }

@@ -140,3 +140,18 @@ fn a_false_report_only_delays_the_check_of_a_true_one() {
     detector.advance(out.at(4.0));
     assert_eq!(out.events(), [Event::ProbeDue(id(9))]);
 }
+
+#[test]
+fn a_peer_that_keeps_failing_and_returning_stops_making_others_dial() {
+    let (mut detector, out) = (detector(), &mut outbox());
+    let reported = (0..50).filter(|_| detector.became_suspect(id(1), Duration::ZERO));
+    assert_eq!(reported.count(), FAILURES.1 as usize);
+    report(&mut detector, 2, 1, out);
+    assert_eq!(out.events(), []);
+    let follow_ups: usize = (0..1000)
+        .map(|_| detector.found_failure(Duration::ZERO))
+        .sum();
+    assert_eq!(follow_ups, FOLLOW_UPS.1 as usize);
+    report(&mut detector, 2, 1, out.at(120.0));
+    assert_eq!(out.events(), [Event::ProbeDue(id(1))]);
+}

@@ -19,13 +19,17 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
+use peerlot_identity::limits::MAX_RECORD_BYTES;
 use peerlot_identity::{NodeId, Record};
 use peerlot_sampler::Strategy;
 use rand::Rng;
 use rand::rngs::StdRng;
 
 use crate::event::{Coverage, Event, LinkInfo, Outbox, Purpose};
-use crate::limits::{MAX_ITEMS, MAX_SHORT_IDS, SETTLED_ROUNDS, SILENT_LINK_ROUNDS, SWEEP_ROUNDS};
+use crate::limits::{
+    MAX_ITEMS, MAX_RECORD_BYTES_PER_MESSAGE, MAX_SHORT_IDS, SETTLED_ROUNDS, SILENT_LINK_ROUNDS,
+    SWEEP_ROUNDS,
+};
 use crate::{Config, LinkId, Message, Report};
 pub(crate) use news::Item;
 use news::NewsQueue;
@@ -36,6 +40,8 @@ use requests::Requests;
 
 /// Rounds between a quiet node's exchanges. Each gossip link then stays open through a NAT.
 const EXCHANGE_ROUNDS: u64 = 8;
+/// The records in a full page, if each is as large as can be.
+const MIN_PAGE_RECORDS: usize = MAX_RECORD_BYTES_PER_MESSAGE / MAX_RECORD_BYTES;
 /// The part of a round for which news is gathered. A sampled cluster always has some, and so
 /// gathers for longer.
 const WHOLE_FLUSHES_PER_ROUND: u32 = 10;
@@ -310,7 +316,9 @@ impl Dissemination {
                     }
                     _ => 0,
                 };
-                if reply.more && learned && (room > 0 || reply.new_revocations) {
+                // A request is as large as a page, so a liar must send a whole one to get another.
+                let is_whole_page = reply.records >= count.min(MIN_PAGE_RECORDS);
+                if reply.more && ((learned && room > 0 && is_whole_page) || reply.new_revocations) {
                     let (link, count) = (link.id, room);
                     return out.emit(Event::CatchUp { link, count });
                 }

@@ -189,7 +189,9 @@ impl Node {
     }
 
     fn on_pong(&mut self, link: &LinkInfo, members: u64, revocations: u64) {
-        if !self.bootstrap.has_joined() {
+        // A catch-up is costly, so a caller cannot ask for one with a pong that no ping went before.
+        let is_asked_for = link.purpose != Purpose::Inbound || self.detector.is_probing(&link.peer);
+        if !is_asked_for || !self.bootstrap.has_joined() {
             return;
         }
         let partner = Digests {
@@ -382,15 +384,14 @@ impl Node {
             (self.dissemination).carry_report(report, link.id, &mut self.out);
         } else if self.peers.served(subject).is_some()
             && !self.peers.refutes(subject, report.sequence)
+            && self.check_report(link, *subject, report.witnessed)
         {
-            if self.check_report(link, *subject, report.witnessed) {
-                let witnessed = false;
-                let hearsay = Item::Report(Report {
-                    witnessed,
-                    ..report
-                });
-                self.dissemination.spread(hearsay, Some(link.id));
-            }
+            let witnessed = false;
+            let hearsay = Item::Report(Report {
+                witnessed,
+                ..report
+            });
+            self.dissemination.spread(hearsay, Some(link.id));
         }
     }
 

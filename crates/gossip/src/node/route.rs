@@ -57,8 +57,15 @@ impl Node {
                 }
             }
 
-            Event::Admitted { peer, just_signed } => {
-                self.detector.note_admission();
+            Event::Admitted {
+                peer,
+                has_returned,
+                just_signed,
+            } => {
+                // Liars could keep a mass join going by leaving and returning.
+                if !has_returned {
+                    self.detector.note_admission();
+                }
                 self.bootstrap.forget(&peer);
                 if self.bootstrap.has_joined() {
                     let live = self.peers.live_count();
@@ -244,7 +251,9 @@ impl Node {
             return;
         };
         self.links.close_silent(&record, &mut self.out);
-        if !self.peers.missed_probe(peer, &mut self.out) {
+        if !self.peers.missed_probe(peer, &mut self.out)
+            || !self.detector.became_suspect(peer, self.out.elapsed())
+        {
             return;
         }
         let report = Report {

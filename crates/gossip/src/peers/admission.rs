@@ -32,7 +32,7 @@ pub(crate) enum Arrival {
 pub(crate) enum Outcome {
     /// Invalid here, or this node's own.
     Refused,
-    /// An old record of a peer that is down or has left, or an old leave.
+    /// An old record of a peer that is not held, or an old leave.
     Stale,
     /// No newer than the one held.
     Known,
@@ -75,10 +75,14 @@ impl PeerTable {
             out.refuse(Refusal::Departed);
             return Outcome::Stale;
         }
+        let is_held = self.held.contains_key(&id);
+        // A liar must not use up an honest member's turn on an old leave, or an old address.
+        if !is_held && self.short_ids.has_later(record) {
+            return Outcome::Stale;
+        }
         if record.has_left() {
             return self.accept_leave(record, out);
         }
-        let is_held = self.held.contains_key(&id);
         match arrival {
             Arrival::Pushed | Arrival::Early if is_held => return self.update(record, out),
             Arrival::Early => return Outcome::NotHeld,
@@ -182,7 +186,6 @@ impl PeerTable {
         let outcome = match self.held.get(&id) {
             Some(held) if !supersedes(leave, &held.record) => return Outcome::Stale,
             Some(_) => Outcome::Left,
-            None if self.is_replayed(leave) => return Outcome::Stale,
             None => Outcome::LeftElsewhere,
         };
         let was_silent = self.known(&id).is_some_and(Peer::is_silent);
@@ -198,15 +201,6 @@ impl PeerTable {
         outcome
     }
 
-    /// Whether a leave of a peer that is not held is older than a record that was verified.
-    fn is_replayed(&self, leave: &Record) -> bool {
-        let kept = self.sampler.memory().get(&Key(leave.id()));
-        match kept.and_then(Option::as_ref) {
-            Some(kept) => !supersedes(leave, kept),
-            None => self.short_ids.has_later(leave),
-        }
-    }
-
     fn admit(&mut self, record: &Arc<Record>, has_returned: bool, out: &mut Outbox) {
         let id = record.id();
         out.counters.admissions += 1;
@@ -218,6 +212,7 @@ impl PeerTable {
         }
         out.emit(Event::Admitted {
             peer: id,
+            has_returned,
             just_signed: is_just_signed(record, out.now.unix),
         });
         self.changed(ChangeKind::Added, record.clone(), out);

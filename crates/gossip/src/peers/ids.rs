@@ -48,6 +48,7 @@ pub(super) struct ShortIds {
 /// Times are Unix seconds, which fit until 2106. After that every listed id is fetched.
 #[derive(Default)]
 struct Verified {
+    sequence: u64,
     issued: u32,
     expires: u32,
     heard_in_sweep: u32,
@@ -76,16 +77,17 @@ impl ShortIds {
         let known = self.verified.len();
         let verified = self.verified.entry(short_id(&record.id())).or_default();
         // A replay of an older record must not shorten what a newer one has earned.
+        verified.sequence = verified.sequence.max(record.sequence());
         verified.issued = verified.issued.max(narrow(record.issued()));
         verified.expires = verified.expires.max(narrow(record.expires()));
         verified.heard_in_sweep = self.sweeps;
         self.verified.len() > known
     }
 
-    /// Whether a record of the same member, signed later than this one, has been verified.
+    /// Whether a newer record of the same member has been verified.
     pub fn has_later(&self, record: &Record) -> bool {
         let verified = self.verified.get(&short_id(&record.id()));
-        verified.is_some_and(|it| u64::from(it.issued) > record.issued())
+        verified.is_some_and(|it| it.sequence > record.sequence())
     }
 
     /// Whether this id's turn has come. It is then used up.

@@ -45,7 +45,7 @@ const EARLY_RECHECKS: u32 = 2;
 const AWAY_ROUNDS: u32 = 300;
 /// A partner is the longest unasked of this many, which finds the dead in half the time.
 const PARTNER_CANDIDATES: usize = 4;
-/// Draws in search of a peer of some kind: twice as many as a checkup ever asks.
+/// Draws in search of a peer of some kind: more than a checkup ever asks.
 const MAX_DRAWS: usize = 64;
 
 pub(crate) struct PeerTable {

@@ -249,3 +249,21 @@ fn a_newcomer_serves_its_seeds_samples_until_it_has_heard_everyone_itself() {
     let own = table.members();
     assert!(own.len() == 8 && own[4] > 16, "{own:?}");
 }
+
+#[test]
+fn an_old_leave_or_address_does_not_use_up_a_turn() {
+    let out = &mut outbox();
+    let mut table = sampled(out);
+    let all = Vec::from_iter((1..=40).map(|member| short_id(&id(member))));
+    (1..=40).for_each(|member| _ = table.take(&record(member, 3), out));
+    table.run(40, out);
+    let due = table.hear_ids(&all, out).wanted[0];
+    let winner = (1..=40).find(|&it| short_id(&id(it)) == due).unwrap();
+    // All three were signed in the same second.
+    let replies = [leave(winner, 2), record(winner, 1), record(winner, 3)];
+    let outcomes = replies.map(|record| table.take(&record, out));
+    assert_eq!(
+        outcomes,
+        [Outcome::Stale, Outcome::Stale, Outcome::Admitted]
+    );
+}

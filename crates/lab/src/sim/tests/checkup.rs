@@ -12,8 +12,7 @@ fn is_sound(world: &World, member: Member) -> bool {
 #[test]
 fn a_node_with_a_wrong_address_says_so_until_that_is_mended() {
     for_seeds(FEW, |seed| {
-        // It takes 16 witnesses, which a memory of 8 has only after some turnover.
-        for (members, memory, seconds) in [(3, WHOLE, 15.0), (40, WHOLE, 30.0), (40, 8, 120.0)] {
+        for (members, memory, seconds) in [(3, WHOLE, 15.0), (40, WHOLE, 30.0), (40, 32, 40.0)] {
             let mut world = cluster(members, memory, seed);
             world.host(members);
             let advertise = |world: &mut World, address| {
