@@ -14,7 +14,7 @@ use super::files::{self, Draft, PUBLIC};
 use super::node::{Name, NewNode, Source, Wishes};
 use super::renewal::jittered;
 use super::saving;
-use super::token::{Fingerprint, Token};
+use super::token::{BadToken, CHARACTERS_BEFORE_SECRET, Fingerprint, Token};
 use super::wire::{Grant, Refusal, Request};
 use crate::clock::unix_now;
 use crate::settings::{Seed, Settings, load_credentials};
@@ -55,8 +55,13 @@ impl TokenSource {
         match self {
             Self::Text(text) => Ok(text.parse()?),
             Self::File(path) => {
-                // The error below would show the path.
-                let is_token = path.to_str().is_some_and(|it| it.parse::<Token>().is_ok());
+                // The error below would show the path, and a damaged token still has its secret.
+                let text = path.to_string_lossy();
+                let is_token = match text.parse::<Token>() {
+                    Ok(_) => true,
+                    Err(BadToken::Empty | BadToken::NotAToken) => false,
+                    Err(_) => text.len() > CHARACTERS_BEFORE_SECRET && !path.exists(),
+                };
                 ensure!(
                     !is_token,
                     "that is a token, where the name of its file is expected"
@@ -201,5 +206,29 @@ async fn ask(
             started.elapsed().clamp(FIRST_RETRY, LONGEST_RETRY),
         ))
         .await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use peerlot_identity::AuthorityKey;
+
+    use super::*;
+    use crate::enrol::token::Secret;
+
+    #[test]
+    fn a_token_given_as_a_files_name_is_not_shown_even_if_it_is_damaged() {
+        let token = Token {
+            issuers: vec!["127.0.0.1:7470".into()],
+            fingerprint: Fingerprint::of(&AuthorityKey::from_seed([1; 32]).authority(9)),
+            secret: Secret([2; 16]),
+        };
+        let word = token.reveal();
+        let error =
+            |path: &str| format!("{:#}", TokenSource::File(path.into()).read().unwrap_err());
+        for given in [&word, &word[..word.len() - 3], &format!("{word}aa")] {
+            assert!(!error(given).contains(&word[..20]), "{}", error(given));
+        }
+        assert!(error("peerlot1.token").contains("peerlot1.token"));
     }
 }

@@ -7,10 +7,11 @@ use anyhow::{Result, ensure};
 use peerlot_identity::{NodeId, Tags};
 use serde::{Deserialize, Serialize};
 
-use super::files::{self, SECRET};
+use super::files::{self, PUBLIC, SECRET};
 use super::token::Secret;
 
 pub const FOLDER: &str = "tokens";
+const FORGOTTEN_FILE: &str = "forgotten.json";
 const VERSION: u64 = 1;
 
 /// Times are Unix seconds. A bound that is `None` does not apply.
@@ -30,6 +31,13 @@ pub struct Entry {
     pub used: u32,
     /// The ids of the nodes that it enrolled, until they are gone beyond the grace.
     pub nodes: Vec<String>,
+    /// When each node that had a record already spent its use. An older record means that the
+    /// certificate was never signed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub paid: BTreeMap<String, u64>,
+    /// The end of each node's earlier certificate, where a shorter one replaced it in the records.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub earlier_ends: BTreeMap<String, u64>,
 }
 
 impl Entry {
@@ -41,6 +49,18 @@ impl Entry {
     pub fn node_ids(&self) -> impl Iterator<Item = NodeId> {
         self.nodes.iter().filter_map(|id| id.parse().ok())
     }
+
+    pub fn remove_node(&mut self, id: &str) {
+        self.nodes.retain(|it| it != id);
+        self.paid.remove(id);
+        self.earlier_ends.remove(id);
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Forgotten {
+    version: u64,
+    until: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -54,6 +74,7 @@ struct Stored {
 pub struct Ledger {
     folder: PathBuf,
     by_id: BTreeMap<String, Entry>,
+    forgotten_until: u64,
 }
 
 impl Ledger {
@@ -71,7 +92,45 @@ impl Ledger {
             );
             by_id.insert(entry.id().to_owned(), entry);
         }
-        Ok(Self { folder, by_id })
+        let path = authority_folder.join(FORGOTTEN_FILE);
+        let forgotten_until = match files::exists(&path)? {
+            true => files::read_json::<Forgotten>(&path, VERSION)?.until,
+            false => 0,
+        };
+        Ok(Self {
+            folder,
+            by_id,
+            forgotten_until,
+        })
+    }
+
+    /// Every certificate of every node that was dropped from a token had ended by then.
+    pub fn forgotten_until(&self) -> u64 {
+        self.forgotten_until
+    }
+
+    pub fn note_forgotten(&mut self, until: u64) -> Result<()> {
+        if until > self.forgotten_until {
+            let text = serde_json::to_string(&Forgotten {
+                version: VERSION,
+                until,
+            })? + "\n";
+            files::write(&self.folder.with_file_name(FORGOTTEN_FILE), &text, PUBLIC)?;
+            self.forgotten_until = until;
+        }
+        Ok(())
+    }
+
+    /// Call it before a shorter certificate replaces one that lasts until `end`.
+    pub fn note_earlier_end(&mut self, node: NodeId, end: u64) -> Result<()> {
+        for mut entry in Vec::from_iter(self.of_node(node).cloned()) {
+            let noted = entry.earlier_ends.entry(node.to_string()).or_default();
+            if *noted < end {
+                *noted = end;
+                self.save(entry)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {

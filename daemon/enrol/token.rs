@@ -24,6 +24,8 @@ use sha2::{Digest, Sha256};
 const PREFIX: &str = "peerlot";
 const VERSION: char = '1';
 const CHECKSUM_BYTES: usize = 4;
+/// The prefix, the version, and the length and fingerprint at 5 bits a character.
+pub const CHARACTERS_BEFORE_SECRET: usize = PREFIX.len() + 1 + (2 + 16) * 8 / 5;
 
 /// The kinds of address. A later release may add others, which this one skips.
 const IP_AND_PORT: u8 = 1;

@@ -23,9 +23,16 @@ impl Issuer {
         self.screen(node)?;
         self.refresh().map_err(|error| self.cannot_record(&error))?;
 
+        // This key paid, and a crash or a full disk came before the signing. It starts over.
+        let (key, earlier) = (node.to_string(), self.register.certificate(node).cloned());
+        let paid = earlier.as_ref().zip(token.paid.get(&key));
+        if paid.is_some_and(|(record, &at)| record.not_before() < at) {
+            token.used = token.used.saturating_sub(1);
+            token.nodes.retain(|it| *it != key);
+        }
+
         // This key has paid already, and lost the answer or its certificate file.
-        let is_listed = token.node_ids().any(|id| id == node);
-        let earlier = self.register.certificate(node).cloned();
+        let is_listed = token.nodes.contains(&key);
         if let Some(earlier) = earlier.clone().filter(|_| is_listed && !token.revoked) {
             match self.extend(earlier, now) {
                 Err(Refusal::GraceOver) => {}
@@ -41,11 +48,12 @@ impl Issuer {
         let end = self.end_of_new_certificate(node, now.saturating_add(life));
         let (id, tags) = (token.id().to_owned(), token.tags.clone());
         token.used = token.used.saturating_add(1);
-        token.nodes.extend((!is_listed).then(|| node.to_string()));
+        token.nodes.extend((!is_listed).then(|| key.clone()));
 
         // There are two writes, and a crash or a full disk can come between them.
         let certificate = if earlier.is_some() {
             // This key could fetch a recorded certificate by renewing, so it pays first.
+            token.paid.insert(key, now);
             self.spend(token)?;
             self.sign(node, name, tags, [now, end])?
         } else {
@@ -116,11 +124,15 @@ impl Issuer {
     fn is_taken(&self, name: &str, asker: NodeId, now: u64) -> bool {
         let is_same = |other: &str| other.trim().eq_ignore_ascii_case(name.trim());
         let cutoff = now.saturating_sub(self.host.settings.grace);
+        // Commands take an id wherever they take a name, so revoking this one could hit another node.
+        let digits = name.trim().to_lowercase();
+        let may_be_id = digits.len() >= 8 && digits.bytes().all(|it| it.is_ascii_hexdigit());
+        let is_id_of = |node: NodeId| may_be_id && node.to_string().starts_with(&digits);
         let holds = |it: &Certificate| {
-            is_same(it.name())
+            (is_same(it.name()) || is_id_of(it.node()))
                 && it.node() != asker
                 && !self.is_revoked(it.node())
-                && cutoff < it.not_after()
+                && cutoff < self.last_end(it)
         };
         let reserves = |token: &Entry| {
             token.name.as_deref().is_some_and(is_same) && self.standing(token, now).is_ok()

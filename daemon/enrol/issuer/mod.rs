@@ -11,7 +11,7 @@ pub mod service;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
@@ -236,6 +236,12 @@ impl Issuer {
     }
 
     fn record(&mut self, certificate: &Certificate) -> Result<(), Refusal> {
+        let node = certificate.node();
+        let earlier_end = self.register.certificate(node).map(Certificate::not_after);
+        if let Some(end) = earlier_end.filter(|&end| end > certificate.not_after()) {
+            let noted = self.ledger.note_earlier_end(node, end);
+            noted.map_err(|error| self.cannot_record(&error))?;
+        }
         let was_current = self.folder_stamp == register::folder_stamp(&self.ca);
         let written = self.ca.record(certificate);
         written.map_err(|error| self.cannot_record(&error))?;
@@ -257,6 +263,16 @@ impl Issuer {
             }
         }
         trusted
+    }
+
+    /// When the last of a node's certificates ends, which need not be the one in its record.
+    fn last_end(&self, record: &Certificate) -> u64 {
+        let id = record.node().to_string();
+        let earlier = self
+            .ledger
+            .entries()
+            .filter_map(|it| it.earlier_ends.get(&id));
+        earlier.copied().fold(record.not_after(), u64::max)
     }
 
     fn valid_count(&self, token: &Entry, now: u64) -> u32 {
@@ -324,26 +340,33 @@ impl Issuer {
             .filter(|it| it.node() != self.host.id);
         let now = now.min(others.map(Certificate::not_before).max().unwrap_or(0));
         let cutoff = now.saturating_sub(self.host.settings.grace);
-        let ends: HashMap<_, _> = self
-            .register
-            .certificates()
-            .map(|it| (it.node(), it.not_after()))
-            .collect();
-        let has_lapsed = |node: &NodeId| ends.get(node).is_some_and(|&end| end <= cutoff);
         for mut token in Vec::from_iter(self.ledger.entries().cloned()) {
-            let lapsed = Vec::from_iter(token.node_ids().filter(has_lapsed));
+            let has_lapsed = |record: &&Certificate| {
+                let paid = || token.paid.get(&record.node().to_string());
+                record.not_after() <= cutoff
+                    && self.last_end(record) <= cutoff
+                    && paid().is_none_or(|&at| at <= cutoff)
+            };
+            let records = token
+                .node_ids()
+                .filter_map(|it| self.register.certificate(it));
+            let lapsed = records
+                .filter(has_lapsed)
+                .map(|it| (it.node(), self.last_end(it)));
+            let lapsed = BTreeMap::from_iter(lapsed);
             let is_spent = self.standing(&token, now).is_err();
-            if !lapsed.is_empty() {
-                token
-                    .nodes
-                    .retain(|id| !id.parse().is_ok_and(|it| has_lapsed(&it)));
+            if let Some(&until) = lapsed.values().max() {
+                self.ledger.note_forgotten(until)?;
+                for node in lapsed.keys() {
+                    token.remove_node(&node.to_string());
+                }
                 info!(
                     token = token.id(),
                     count = lapsed.len(),
                     "forgetting nodes that are gone"
                 );
                 self.ledger.save(token)?;
-                for node in lapsed {
+                for node in lapsed.into_keys() {
                     if self.ledger.of_node(node).next().is_none() {
                         self.ca.forget(node)?;
                     }

@@ -21,6 +21,14 @@ impl Issuer {
         let shown = shown.ok_or(Refusal::UnknownCertificate)?;
         self.screen(node)?;
 
+        // Otherwise a longer grace would bring back a token's forgotten nodes, outside its bound.
+        let may_be_forgotten = shown.not_after() <= self.ledger.forgotten_until()
+            && self.register.certificate(node) != Some(&shown)
+            && self.ledger.of_node(node).next().is_none();
+        if may_be_forgotten && !is_host {
+            return Err(Refusal::GraceOver);
+        }
+
         // The record decides, so that an old certificate cannot bring back its old tags. It is
         // missing or older where the certificate was signed elsewhere, or after the last backup.
         let is_believed = is_host || self.keyring.vouches_for(shown.authority());

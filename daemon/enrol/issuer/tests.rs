@@ -343,6 +343,109 @@ fn a_node_that_returns_to_a_full_token_waits_for_a_place() {
 }
 
 #[test]
+fn a_longer_grace_brings_no_forgotten_node_back_past_its_tokens_bound() {
+    let mut bench = Bench::new();
+    let token = bench.token_for(0, 1);
+    let forgotten = bench.enrol(&token, 1).unwrap();
+    let key = bench.issuer().ca.key.clone();
+    let offline = bench.signed_elsewhere(&key, 9);
+    bench.renew(&offline).unwrap();
+    bench.pass(LIFE + GRACE);
+    bench.enrol(&token, 2).unwrap();
+    bench.pass(FULL_LOOK_PERIOD);
+    assert!(!bench.issuer().ca.issued_file(id(1)).exists());
+
+    bench.host.settings.grace = 10 * GRACE;
+    bench.restart();
+    assert_eq!(bench.renew(&forgotten), Err(Refusal::GraceOver));
+    bench.renew(&offline).unwrap();
+}
+
+#[test]
+fn a_node_keeps_its_name_and_token_while_an_earlier_longer_certificate_lasts() {
+    let mut bench = Bench::new();
+    let (token, other) = (bench.token_for(1, 0), bench.token_for(9, 0));
+    let long = bench.enrol(&token, 1).unwrap();
+    bench.host.settings.certificate_life = 30;
+    bench.restart();
+    bench.pass(10);
+    assert_eq!(
+        bench.renew(&long).unwrap().certificate.not_after(),
+        bench.now + 30
+    );
+    bench.restart();
+    bench.pass(30 + GRACE);
+    bench.enrol(&other, 2).unwrap();
+    bench.pass(FULL_LOOK_PERIOD);
+    assert!(bench.now < long.certificate.not_after());
+
+    assert_eq!(
+        bench.enrol_as(&other, 3, "n1", false),
+        Err(Refusal::NameTaken)
+    );
+    let (request, now) = (
+        RevokeTokenRequest {
+            token: token.reveal(),
+            nodes: true,
+        },
+        bench.now,
+    );
+    bench.issuer().revoke_token(&request, now).unwrap();
+    assert_eq!(bench.renew(&long), Err(Refusal::KeyRevoked));
+
+    bench.pass(LIFE + GRACE);
+    bench.enrol(&other, 4).unwrap();
+    bench.pass(FULL_LOOK_PERIOD);
+    assert!(!bench.issuer().ca.issued_file(id(1)).exists());
+}
+
+#[test]
+fn a_returning_key_loses_no_use_to_a_crash_between_paying_and_signing() {
+    // With a certificate that is still valid, and with one past the grace.
+    for away in [1, LIFE + GRACE] {
+        let mut bench = Bench::new();
+        let key = bench.issuer().ca.key.clone();
+        let old = bench.signed_elsewhere(&key, 1);
+        bench.renew(&old).unwrap();
+        bench.pass(away);
+        let (token, other) = (bench.token_for(1, 1), bench.token_for(1, 0));
+        bench.enrol(&other, 2).unwrap();
+        bench.enrol(&token, 1).unwrap();
+        // The disk as it was before the second write.
+        bench.issuer().ca.record(&old.certificate).unwrap();
+        bench.restart();
+        bench.pass(1);
+
+        let new = bench.enrol(&token, 1).unwrap().certificate;
+        assert_eq!((new.name(), new.tags().len()), ("n1", 0));
+        assert_eq!(
+            bench
+                .enrol_as(&token, 1, "other", false)
+                .unwrap()
+                .certificate,
+            new
+        );
+        assert_eq!(bench.issuer().ledger.find(&token.secret).unwrap().used, 1);
+        assert_eq!(bench.enrol(&token, 3), Err(Refusal::TokenUsedUp));
+    }
+}
+
+#[test]
+fn another_nodes_id_is_no_name() {
+    let mut bench = Bench::new();
+    let token = bench.token_for(2, 0);
+    bench.enrol(&token, 1).unwrap();
+    for name in [id(1).to_string(), id(1).short().to_uppercase()] {
+        assert_eq!(
+            bench.enrol_as(&token, 2, &name, false),
+            Err(Refusal::NameTaken)
+        );
+    }
+    // As a container's host name is.
+    bench.enrol_as(&token, 2, "0123456789ab", false).unwrap();
+}
+
+#[test]
 fn revoking_a_token_leaves_its_nodes_unless_asked() {
     let mut bench = Bench::new();
     let token = bench.token_for(2, 0);
