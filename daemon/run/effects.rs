@@ -153,8 +153,8 @@ impl Daemon {
                     address,
                     expect,
                 } => {
-                    self.links
-                        .dial(link, address, expect, &self.endpoint, &self.events);
+                    let (fresh, endpoint) = (self.node.needs_fresh_port(link), &self.endpoint);
+                    (self.links).dial(link, address, expect, fresh, endpoint, &self.events);
                 }
                 Effect::Send { link, message } => {
                     let dropped = !self.links.send(link, &message);

@@ -56,13 +56,20 @@ impl Links {
         id: LinkId,
         address: SocketAddr,
         expect: Option<NodeId>,
+        from_new_port: bool,
         endpoint: &Endpoint,
         events: &mpsc::Sender<Event>,
     ) {
         let endpoint = endpoint.clone();
         self.spawn(id, address, None, events, |mut task| async move {
+            let dial = async {
+                match from_new_port {
+                    true => Box::pin(endpoint.dial_from_new_port(address, expect)).await,
+                    false => Box::pin(endpoint.dial(address, expect)).await,
+                }
+            };
             let dialled = tokio::select! {
-                dialled = Box::pin(endpoint.dial(address, expect)) => dialled,
+                dialled = dial => dialled,
                 _ = &mut task.close => return,
             };
             match dialled {

@@ -126,6 +126,18 @@ def test_a_firewall_that_lets_no_caller_in(cluster: Cluster) -> None:
     given_up_then_served_again(nodes, node.start(), node.host.clear_filters)
 
 
+def test_a_firewall_that_lets_only_answers_in(cluster: Cluster) -> None:
+    nodes = cluster.start(cluster.hosts(3))
+    node = cluster.enrol(seed_flag(nodes[0].host))
+    # The peers that it dials can dial it back from the same port, and so serve it.
+    node.host.filter("input", f"udp dport {PORT} ct state new drop")
+    fails_with(node.start(), "unreachable")
+    keeps_failing(node, 12)
+    node.host.clear_filters()
+    recovers(node)
+    converged([*nodes, node])
+
+
 @pytest.mark.parametrize(("offset", "words"), [("+2h", "ahead of"), ("-2h", "behind")])
 @pytest.mark.parametrize("at_boot", [True, False])
 def test_a_clock_that_is_two_hours_off(

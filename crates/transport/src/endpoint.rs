@@ -148,6 +148,38 @@ impl Endpoint {
         address: SocketAddr,
         expected: Option<NodeId>,
     ) -> Result<Link, LinkError> {
+        self.dial_through(&self.shared.quic, address, expected)
+            .await
+    }
+
+    /// Like [`dial`](Self::dial), from a socket that lasts only as long as the link. A firewall that
+    /// lets answers in takes a dial from the usual port for one, so only this shows that `address`
+    /// is open. If no socket can be made, it uses the usual one.
+    pub async fn dial_from_new_port(
+        &self,
+        address: SocketAddr,
+        expected: Option<NodeId>,
+    ) -> Result<Link, LinkError> {
+        let shared = &self.shared;
+        let mut local = shared.local;
+        local.set_port(0);
+        let quic = Socket::bind(local).and_then(|socket| {
+            let (config, runtime) = (
+                quic::endpoint(shared.reset_key.clone()),
+                shared.runtime.clone(),
+            );
+            quinn::Endpoint::new_with_abstract_socket(config, None, Arc::new(socket), runtime)
+        });
+        let quic = quic.as_ref().unwrap_or(&shared.quic);
+        self.dial_through(quic, address, expected).await
+    }
+
+    async fn dial_through(
+        &self,
+        quic: &quinn::Endpoint,
+        address: SocketAddr,
+        expected: Option<NodeId>,
+    ) -> Result<Link, LinkError> {
         let shared = &self.shared;
         let remote = canonical(address);
         let peer_verifier = shared.peer_verifier(expected);
@@ -155,7 +187,7 @@ impl Endpoint {
             peer_verifier.client_config(),
             shared.server.transport.clone(),
         );
-        let (connecting, lease) = shared.connect(remote, config)?;
+        let (connecting, lease) = shared.connect(quic, remote, config)?;
         let handshake = complete(connecting, &peer_verifier, DIAL_TIMEOUT);
         let link = shared.link(handshake.await?, lease, &peer_verifier)?;
         let node = link.certificate().node();
@@ -167,7 +199,7 @@ impl Endpoint {
     pub async fn visit(&self, address: SocketAddr) -> Result<Visit, LinkError> {
         let shared = &self.shared;
         let config = quic::client(visit::client_config(), shared.server.transport.clone());
-        let (connecting, lease) = shared.connect(canonical(address), config)?;
+        let (connecting, lease) = shared.connect(&shared.quic, canonical(address), config)?;
         Visit::connect(connecting, Side::Member { _lease: lease }).await
     }
 
@@ -227,6 +259,7 @@ impl Shared {
 
     fn connect(
         &self,
+        quic: &quinn::Endpoint,
         remote: SocketAddr,
         config: ClientConfig,
     ) -> Result<(Connecting, Lease), LinkError> {
@@ -236,7 +269,7 @@ impl Shared {
             return Err(unreachable);
         }
         // TLS wants a server name. It is neither sent nor checked.
-        let connect = || self.quic.connect_with(config, remote, "peerlot");
+        let connect = || quic.connect_with(config, remote, "peerlot");
         match self.runtime.lease(connect) {
             (Ok(connecting), lease) => Ok((connecting, lease)),
             (Err(ConnectError::InvalidRemoteAddress(_)), _) => Err(unreachable),

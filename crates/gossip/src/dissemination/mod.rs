@@ -180,9 +180,9 @@ impl Dissemination {
         self.pace.admitted_the_dead(round);
     }
 
-    /// The latest admitted peer that `is_untried` still.
+    /// An admitted peer that `is_untried` still.
     pub fn next_untried(&mut self, is_untried: impl Fn(&NodeId) -> bool) -> Option<NodeId> {
-        self.pace.next_untried(is_untried)
+        self.pace.next_untried(is_untried, &mut self.rng)
     }
 
     /// The new partner has a link already. Returns whether that counts as an exchange.

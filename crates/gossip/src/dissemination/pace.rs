@@ -95,12 +95,18 @@ impl Pace {
         }
     }
 
-    /// The latest admitted peer that `is_untried` still.
-    pub fn next_untried(&mut self, is_untried: impl Fn(&NodeId) -> bool) -> Option<NodeId> {
-        let Self::Sampled(pace) = self else {
+    /// Any admitted peer that `is_untried` still. Liars can time their admissions, so the order in
+    /// which they came plays no part.
+    pub fn next_untried(
+        &mut self,
+        is_untried: impl Fn(&NodeId) -> bool,
+        rng: &mut impl Rng,
+    ) -> Option<NodeId> {
+        let Self::Sampled(Sampling { untried, .. }) = self else {
             return None;
         };
-        std::iter::from_fn(|| pace.untried.pop_back()).find(is_untried)
+        let any = || untried.remove(rng.random_range(0..untried.len().max(1)));
+        std::iter::from_fn(any).find(is_untried)
     }
 
     /// A partner that was asked for `asked` ids has named `new` members that this node did not know.

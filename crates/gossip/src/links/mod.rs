@@ -17,6 +17,7 @@ use crate::event::{CloseReason, Event, LinkInfo, Outbox, Purpose};
 use crate::limits::{
     GOSSIP_LINKS, MAX_INBOUND_LINKS, MAX_INBOUND_LINKS_PER_PEER, MAX_OUTBOUND_LINKS,
 };
+use crate::records::supersedes;
 use crate::{Effect, LinkId, Refusal};
 use link::{Link, State};
 
@@ -211,6 +212,15 @@ impl LinkPool {
         out.refuse(offence);
         self.close(id, CloseReason::Misbehaved, out);
         false
+    }
+
+    /// Keeps a link's greeting up to date, if this is a newer record of its peer.
+    pub fn greeted_again(&mut self, id: LinkId, record: &Arc<Record>) {
+        let greeting = self.get_mut(id).and_then(|link| link.greeting.as_mut());
+        if let Some(old) = greeting.filter(|old| old.id() == record.id() && supersedes(record, old))
+        {
+            *old = record.clone();
+        }
     }
 
     pub fn await_reply(&mut self, id: LinkId, deadline: Duration) {

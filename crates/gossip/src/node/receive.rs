@@ -52,7 +52,12 @@ impl Node {
                 reports,
             } => {
                 self.learn_revocations(revocations, Some(link.id));
-                (records.iter()).for_each(|record| self.on_news(link.id, record));
+                for record in &records {
+                    if record.id() == link.peer {
+                        self.links.greeted_again(link.id, record);
+                    }
+                    self.on_news(link.id, record);
+                }
                 (reports.into_iter()).for_each(|report| self.on_report(link, report));
             }
             Message::Checkup { dial_back } => self.on_checkup(link, dial_back),
@@ -155,7 +160,6 @@ impl Node {
         if !dial_back {
             return self.checkup.tell_time(link.id, &mut self.out);
         }
-        // A link can outlast the addresses that its peer greeted with.
         let (peer, greeting) = (&link.peer, self.links.greeting(link.id));
         let known = [self.peers.held(peer), self.peers.tombstone(peer), greeting];
         if let Some(latest) = known.into_iter().flatten().max_by_key(|it| it.sequence()) {

@@ -62,12 +62,12 @@ impl Node {
                 has_returned,
                 just_signed,
             } => {
-                // Liars could keep a mass join going by leaving and returning.
+                self.bootstrap.forget(&peer);
+                // Liars can leave and return at will. That makes no mass join, and no new partner.
                 if !has_returned {
                     self.detector.note_admission();
                 }
-                self.bootstrap.forget(&peer);
-                if self.bootstrap.has_joined() {
+                if !has_returned && self.bootstrap.has_joined() {
                     let live = self.peers.live_count();
                     self.dissemination.note_admission(peer, just_signed, live);
                 }
@@ -86,7 +86,7 @@ impl Node {
                 self.dissemination.follow(coverage, out.counters.rounds);
             }
             Event::OwnSampleReady(records) => {
-                (records.iter()).for_each(|record| _ = self.offer(record, Arrival::Counted));
+                (records.iter()).for_each(|record| _ = self.offer(record, Arrival::Adopted));
             }
 
             Event::ProbeDue(peer) => match self.peers.held(&peer) {
@@ -384,6 +384,8 @@ impl Node {
         let witness = match question {
             // Any peer that gets through ends it, so the same few must not be asked for ever.
             Question::Reach if self.checkup.unreachable().is_some() => drawn.or(linked),
+            // A verdict must rest on peers that are drawn afresh.
+            Question::Clock if self.checkup.is_worth_a_dial(question) => drawn.or(linked),
             _ => linked.or(drawn),
         };
         let Some((peer, link)) = witness else { return };

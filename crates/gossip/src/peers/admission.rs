@@ -23,6 +23,8 @@ pub(crate) enum Arrival {
     Counted,
     /// As news. That says nothing of how often a held peer is named, so only others are counted.
     Pushed,
+    /// From this node's own sample, which it is about to serve for the first time.
+    Adopted,
     /// At the sender's wish, before the seeds have answered: it can only update a held peer.
     Early,
 }
@@ -88,6 +90,7 @@ impl PeerTable {
             Arrival::Early => return Outcome::NotHeld,
             _ => {}
         }
+        let had_slot = !is_held && arrival != Arrival::Adopted && self.away.contains_key(&id);
         let has_slot = self.hear(record, arrival, out);
         self.follow_coverage(out);
         let is_new = self.coverage == Coverage::Sampled && self.short_ids.verify(record);
@@ -103,7 +106,7 @@ impl PeerTable {
             return Outcome::NotHeld;
         }
         self.new_ids += usize::from(self.coverage == Coverage::Whole);
-        self.admit(record, has_departed, out);
+        self.admit(record, has_departed || had_slot, out);
         Outcome::Admitted
     }
 
@@ -204,7 +207,9 @@ impl PeerTable {
     fn admit(&mut self, record: &Arc<Record>, has_returned: bool, out: &mut Outbox) {
         let id = record.id();
         out.counters.admissions += 1;
-        let peer = Peer::new(record.clone(), State::Alive);
+        let mut peer = Peer::new(record.clone(), State::Alive);
+        // Leaving and returning is at a liar's wish, and must not make it the next partner.
+        peer.asked_at = has_returned.then_some(out.elapsed());
         self.held.insert(id, peer);
         self.earliest_expiry = self.earliest_expiry.min(record.expires());
         if self.addresses.is_needed_for(record, has_returned) {

@@ -39,6 +39,10 @@ impl PeerTable {
     /// Lifts the tombstone of a peer that has greeted from an address in its record.
     pub fn revive(&mut self, link: &LinkInfo, greeting: &Record, out: &mut Outbox) {
         let is_lifted = |tombstone: &Peer| match tombstone.state {
+            // A newer record brings such a peer back, from wherever it comes.
+            State::Left {
+                was_silent: false, ..
+            } => false,
             State::Left { .. } => supersedes(greeting, &tombstone.record),
             _ => !supersedes(&tombstone.record, greeting),
         };

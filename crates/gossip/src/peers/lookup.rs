@@ -133,7 +133,9 @@ impl PeerTable {
 
     /// A served peer to gossip with. Others can make a peer answer, but not have it asked.
     pub fn draw_partner(&mut self) -> Option<NodeId> {
-        self.draw_least(|peer| peer.asked_at)
+        // In a whole cluster a liar could return as a stranger, whose record has merely expired.
+        let is_sampled = self.coverage == Coverage::Sampled;
+        self.draw_least(|peer| peer.asked_at.filter(|_| is_sampled))
     }
 
     pub fn note_asked(&mut self, id: &NodeId, now: Duration) {

@@ -49,12 +49,14 @@ pub enum Attack {
     InventIds,
     /// Fill half of each list with honest ids, to use up their turns, and never send their records
     WithholdRecords,
+    /// In every round, have a liar that each victim holds leave and return, to be its next partner
+    Rejoin,
 }
 
 impl Attack {
     /// The attacks that only the simulator plays, and only against the daemon's own protocol. Each
     /// is added to a flood, unless another way of answering is listed.
-    pub const ON_PROTOCOL: [Self; 10] = [
+    pub const ON_PROTOCOL: [Self; 11] = [
         Self::ReplayLeaves,
         Self::HoldLinks,
         Self::HideDeaths,
@@ -65,6 +67,7 @@ impl Attack {
         Self::Swap,
         Self::InventIds,
         Self::WithholdRecords,
+        Self::Rejoin,
     ];
 
     /// Parses the attacks that liars on real sockets can make.

@@ -127,6 +127,7 @@ pub const TABLES: &[Table] = &[
             row("Sleeper", "--attack sleeper --rounds 1200"),
             row("Eclipse, replay-leaves", "--attack eclipse,replay-leaves --rounds 600"),
             row("Invent-ids, withhold-records", "--attack invent-ids,withhold-records --rounds 600"),
+            once("Rejoin", "--attack rejoin --rounds 600"),
             once("Pulse", "--attack pulse --rounds 1600"),
             once("f = 0.1: flood", "--byzantine 0.1 --rounds 1000"),
             once("f = 0.4: flood", "--byzantine 0.4 --rounds 1000"),

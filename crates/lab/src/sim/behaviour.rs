@@ -44,7 +44,10 @@ const CASES: &[(&str, &str)] = &[
         "--attack oracle,smear --churn 0.3 --loss 0.05 --delay 30 --partition 20 45 --rounds 70",
     ),
     (SAMPLED, "--attack steer,shy,slow,swap --rounds 60"),
-    (SAMPLED, "--attack invent-ids,withhold-records --rounds 150"),
+    (
+        SAMPLED,
+        "--attack invent-ids,withhold-records,rejoin --rounds 150",
+    ),
     (SAMPLED, "--attack eclipse-join,stall --rounds 40"),
     (SAMPLED, "--sampler paper --attack peak --rounds 20"),
     (SAMPLED, "--sampler none --rounds 10"),

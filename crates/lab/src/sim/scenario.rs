@@ -127,7 +127,7 @@ impl Scenario {
         let attacks = self.attacks();
         if attacks.has(Attack::EclipseJoin) {
             0
-        } else if attacks.has_any(&[Attack::Eclipse, Attack::ReplayLeaves]) {
+        } else if attacks.has_any(&[Attack::Eclipse, Attack::ReplayLeaves, Attack::Rejoin]) {
             self.victims.into()
         } else {
             attacks.has(Attack::Smear).into()

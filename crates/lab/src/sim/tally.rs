@@ -160,7 +160,8 @@ impl Tally {
 
         let second_half = round >= self.half;
         if attacks.has(Attack::EclipseJoin)
-            || (second_half && attacks.has_any(&[Attack::Eclipse, Attack::ReplayLeaves]))
+            || (second_half
+                && attacks.has_any(&[Attack::Eclipse, Attack::ReplayLeaves, Attack::Rejoin]))
         {
             let victims = roster.victims.iter();
             let shares = victims.filter_map(|&victim| served.liars_share(victim));

@@ -1,13 +1,14 @@
-//! Attacks with leaves: `replay-leaves` and `swap`.
+//! Attacks with leaves: `replay-leaves`, `rejoin` and `swap`.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use peerlot_identity::Record;
+use rand::seq::IteratorRandom;
 
 use super::{Round, TOKEN_ROUNDS};
 use crate::attack::{Attack, Member, SWAP_ROUNDS};
-use crate::sim::world::EPOCH;
+use crate::sim::world::{EPOCH, owner};
 
 /// When every honest member is taken to have restarted, so that the liars have a leave of each.
 const EARLIER_RESTART: u64 = EPOCH - 3600;
@@ -54,6 +55,22 @@ impl Round<'_> {
         let leave = leave.unwrap_or_else(|| self.world.sign_leave(member, EARLIER_RESTART));
         self.world.host(member).last_leave = Some(leave.clone());
         Some([record, leave])
+    }
+
+    /// A node tries the peers that it has just admitted first, unless they have just signed.
+    pub(super) fn rejoin(&mut self) {
+        if !self.adversary.makes(Attack::Rejoin) {
+            return;
+        }
+        for &victim in &self.roster.victims {
+            let node = self.world.hosts[victim as usize].node.iter();
+            let held = node.flat_map(|node| node.peers()).map(|it| owner(it));
+            let liars = held.filter(|&peer| self.roster.is_liar(peer));
+            if let Some(liar) = liars.choose(&mut self.world.liars.rng) {
+                let records = self.world.sign_leave_and_return(liar);
+                self.push(victim, &records, &[]);
+            }
+        }
     }
 
     /// The liars leave, and others come a round later, when every node has seen its slots empty.

@@ -73,6 +73,7 @@ impl<'a> Round<'a> {
         round.plan_calls();
         round.hide_deaths(start);
         round.steer();
+        round.rejoin();
         round.replay_leaves(start);
         if round.adversary.makes(Attack::HoldLinks) {
             round.run_until(start + length / 2);

@@ -105,6 +105,18 @@ fn lists_of_invented_ids_and_withheld_records_gain_liars_nothing() {
 }
 
 #[test]
+fn liars_who_leave_and_return_do_not_become_a_victims_only_partners() {
+    for_seeds(ONE, |seed| {
+        let victim = run(&format!("{SAMPLED} --attack rejoin --rounds 500"), seed).victim;
+        // The ten victims have 320 slots, which turn over about five times: a deviation of 0.016.
+        assert!(
+            victim.unwrap() <= f64::from(FAIR) + 5.0 * 0.016,
+            "{victim:?}"
+        );
+    });
+}
+
+#[test]
 fn the_estimate_of_a_quiet_clusters_traffic_holds() {
     for_seeds(ONE, |seed| {
         for memory in [64, 1024] {

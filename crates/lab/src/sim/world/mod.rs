@@ -126,6 +126,18 @@ impl World {
         record
     }
 
+    /// Has a liar leave, and then gives it a newer record. Both are dated some minutes ago.
+    pub fn sign_leave_and_return(&mut self, liar: Member) -> [Arc<Record>; 2] {
+        let mut claims = self.claims(liar, EPOCH + self.network.now.as_secs() - 300);
+        claims.sequence = self.hosts[liar as usize].record.sequence();
+        let records = [true, false].map(|left| {
+            (claims.sequence, claims.left) = (claims.sequence + 1, left);
+            self.sign(liar, &claims)
+        });
+        self.hosts[liar as usize].record = records[1].clone();
+        records
+    }
+
     /// The leave that a member would sign at this Unix time.
     pub fn sign_leave(&self, member: Member, issued: u64) -> Arc<Record> {
         let claims = Claims {

@@ -27,6 +27,22 @@ async fn both_ends_learn_who_the_other_is_over_ipv4_and_ipv6() {
 }
 
 #[tokio::test]
+async fn a_dial_from_a_new_port_frees_it_when_the_link_ends() {
+    let (a, b) = (bind(member(1)), bind(member(2)));
+    let dialled = a.dial_from_new_port(b.local_addr(), Some(id(2))).await;
+    let into = b.accept().await.unwrap().unwrap();
+    assert_eq!(into.certificate().node(), id(1));
+    assert_ne!(into.remote(), a.local_addr());
+    drop(dialled.unwrap());
+    let freed = async {
+        while std::net::UdpSocket::bind(into.remote()).is_err() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    timeout(Duration::from_secs(30), freed).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_dual_stack_socket_reports_ipv4_peers_as_ipv4() {
     let (both, v4) = (bind_at("[::]:0", member(1)), bind(member(2)));
     let (out, into) = connect(&both, &v4).await;

@@ -42,7 +42,10 @@ async fn an_issuer_gives_no_link_to_a_caller_without_a_certificate() {
     let tls = Arc::new(QuicClientConfig::try_from(tls).unwrap());
     let caller = bind(member(2));
     let config = quic::client(tls, quic::transport(false));
-    let _dial = caller.shared.connect(issuer.local_addr(), config).unwrap();
+    let _dial = caller
+        .shared
+        .connect(&caller.shared.quic, issuer.local_addr(), config)
+        .unwrap();
     let refused = issuer.accept().await.unwrap().unwrap_err();
     assert_eq!(refused.error, LinkError::KeyNotHeld);
 }
