@@ -167,7 +167,6 @@ mod tests {
     }
 
     #[test]
-    #[ignore = "docs/runs.jsonl has yet to be refilled"]
     fn the_published_runs_were_made_by_this_code() {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../docs/runs.jsonl");
         let ledger = Ledger::open(&path).unwrap();

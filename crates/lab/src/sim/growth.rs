@@ -11,8 +11,8 @@ use crate::attack::Member;
 
 #[derive(clap::Args)]
 pub struct GrowthArgs {
-    /// The sizes of cluster to run. 100,000 nodes take 17 GiB at the default memory
-    #[arg(long, value_delimiter = ',', default_value = "1000,10000,100000", value_parser = clap::value_parser!(u32).range(2..=1_000_000))]
+    /// The sizes of cluster to run. 10,000 nodes take about 9 GiB at the default memory
+    #[arg(long, value_delimiter = ',', default_value = "1000,10000", value_parser = clap::value_parser!(u32).range(2..=1_000_000))]
     nodes: Vec<Member>,
     /// Ids that a node holds
     #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u16).range(1..=16384))]
@@ -20,7 +20,7 @@ pub struct GrowthArgs {
     /// Share of the members replaced every 60 rounds
     #[arg(long, default_value_t = 0.0)]
     churn: f64,
-    /// Rounds to run; the second half is measured [default: 600 at 1,000 nodes, and fewer at more]
+    /// Rounds to run; the second half is measured [default: 600 at 1,000 nodes, and 300 at more]
     #[arg(long, value_parser = clap::value_parser!(u32).range(4..))]
     rounds: Option<u32>,
 }
@@ -31,8 +31,9 @@ pub fn growth(args: &GrowthArgs, seed: u64) -> Result<()> {
     );
     println!("|--:|--:|--:|--:|--:|--:|");
     for &nodes in &args.nodes {
-        // A cluster held whole changes partners only every few hundred rounds.
-        let rounds = args.rounds.unwrap_or((600_000 / nodes).clamp(20, 600));
+        // A whole cluster changes partners only every few hundred rounds, and a sampled one takes
+        // over a hundred to settle.
+        let rounds = args.rounds.unwrap_or((600_000 / nodes).clamp(300, 600));
         let scenario = Scenario {
             nodes,
             byzantine: 0.0,
