@@ -29,6 +29,7 @@ mod message;
 mod node;
 mod own_record;
 mod peers;
+mod rates;
 mod records;
 mod scope;
 #[cfg(test)]

@@ -107,6 +107,17 @@ pub struct Report {
     pub witnessed: bool,
 }
 
+impl Report {
+    /// That this node's own probe of the record's owner has failed.
+    pub(crate) fn first_hand(record: &Record) -> Self {
+        Self {
+            subject: record.id(),
+            sequence: record.sequence(),
+            witnessed: true,
+        }
+    }
+}
+
 impl Message {
     /// A [`List`](Self::List).
     pub fn list(ids: u32, count: u32) -> Self {

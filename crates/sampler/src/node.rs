@@ -316,7 +316,7 @@ impl<K: Hash + Eq, V> NodeSampler<K, V> {
 
     /// Whether over a quarter of the memory is free.
     pub fn is_depleted(&self) -> bool {
-        self.memory.len() * 4 < self.memory.capacity() * 3
+        paced::is_depleted(self.memory.len(), self.memory.capacity())
     }
 
     /// Stops giving free slots to ids that have been heard before, until a window has passed.

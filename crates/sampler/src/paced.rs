@@ -23,6 +23,11 @@ pub fn window_rounds(population: usize, batch: usize) -> u64 {
     (rounds as u64).clamp(SIGHTINGS_PER_WINDOW as u64, LastHeard::MAX_SPAN)
 }
 
+/// Whether over a quarter of a memory is free.
+pub(crate) fn is_depleted(held: usize, memory: usize) -> bool {
+    held * 4 < memory * 3
+}
+
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Pace {
     /// Admissions per round, for each id that is not held.
@@ -34,7 +39,7 @@ pub(crate) struct Pace {
 impl Pace {
     pub fn new(config: &SamplerConfig, population: usize, held: usize, window: u64) -> Self {
         let outside = (population - held).max(1) as f64;
-        let is_depleted = held * 4 < config.memory * 3;
+        let is_depleted = is_depleted(held, config.memory);
         let speedup = if is_depleted { REFILL_SPEEDUP } else { 1.0 };
         // A quiet id would lose whatever its chance exceeds one by.
         let rate = (speedup * config.turnover / outside).min(1.0 / window as f64);

@@ -24,6 +24,7 @@ use rand::seq::SliceRandom;
 use crate::bounded::BoundedMap;
 use crate::event::{Event, Outbox, Purpose};
 use crate::limits::{MAX_TRACKED_PEERS, SWEEP_ROUNDS};
+use crate::rates::once_in;
 use crate::{Config, LinkId, Message, Refusal};
 use load::Load;
 use probe::{Probe, Stage};
@@ -135,10 +136,6 @@ impl Detector {
         }
     }
 
-    fn once_in(&self, (timeouts, burst): (u32, u32)) -> Rate {
-        Rate::new(self.timeout * timeouts, burst)
-    }
-
     pub fn is_probing(&self, peer: &NodeId) -> bool {
         self.probes.contains_key(peer)
     }
@@ -198,7 +195,7 @@ impl Detector {
         if !suspect && !self.probes.contains_key(&peer) {
             return;
         }
-        let rate = self.once_in(RESTARTS);
+        let rate = once_in(self.timeout, RESTARTS);
         let restarts = self.restarts.entry(peer, TokenBucket::default);
         if restarts.spend(rate, out.elapsed(), 1) {
             self.cancel(&peer);
@@ -267,7 +264,7 @@ impl Detector {
             .is_some_and(|it| it.report.is_some());
         let failures = self.failures.get(&accusation.subject);
         let is_flapping =
-            failures.is_some_and(|it| !it.has(self.once_in(FAILURES), out.elapsed(), 1));
+            failures.is_some_and(|it| !it.has(once_in(self.timeout, FAILURES), out.elapsed(), 1));
         if is_being_checked
             || is_flapping
             || answered_at.is_some_and(|at| out.elapsed() < at + self.timeout / 2)
@@ -304,7 +301,7 @@ impl Detector {
 
     /// Notes that a served peer has missed a probe, and says whether to tell others.
     pub fn became_suspect(&mut self, peer: NodeId, now: Duration) -> bool {
-        let rate = self.once_in(FAILURES);
+        let rate = once_in(self.timeout, FAILURES);
         (self.failures.entry(peer, TokenBucket::default)).spend(rate, now, 1)
     }
 
@@ -317,7 +314,7 @@ impl Detector {
             }
             _ => PROBES_AFTER_FAILURE,
         };
-        let rate = self.once_in(FOLLOW_UPS);
+        let rate = once_in(self.timeout, FOLLOW_UPS);
         (0..wanted)
             .filter(|_| self.follow_ups.spend(rate, now, 1))
             .count()

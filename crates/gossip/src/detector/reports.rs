@@ -12,11 +12,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use peerlot_identity::NodeId;
-use peerlot_rate::{Rate, TokenBucket};
+use peerlot_rate::TokenBucket;
 
 use crate::Config;
 use crate::bounded::BoundedMap;
 use crate::limits::MAX_TRACKED_PEERS;
+use crate::rates::{in_each, once_in};
 
 /// Timeouts for which a peer that was just checked is safe from more hearsay.
 const HEARSAY_PAUSE: u32 = 30;
@@ -111,14 +112,6 @@ impl Reports {
         }
     }
 
-    fn once_in(&self, (rounds, burst): (u32, u32)) -> Rate {
-        Rate::new(self.interval * rounds, burst)
-    }
-
-    fn all_reserves_rate(&self) -> Rate {
-        Rate::new(self.interval / ALL_RESERVES.0, ALL_RESERVES.1)
-    }
-
     pub fn receive(&mut self, accusation: Accusation, now: Duration) -> Reception {
         let checked = self.checked.get(&accusation.subject).copied();
         let due = match checked {
@@ -143,8 +136,8 @@ impl Reports {
 
     fn pay(&mut self, accusation: Accusation, now: Duration) -> Option<Account> {
         let [own, overall, reserve] =
-            [PER_SENDER, OVERALL, SENDER_RESERVE].map(|it| self.once_in(it));
-        let all_reserves = self.all_reserves_rate();
+            [PER_SENDER, OVERALL, SENDER_RESERVE].map(|it| once_in(self.interval, it));
+        let all_reserves = in_each(self.interval, ALL_RESERVES);
         let sender = self.senders.entry(accusation.sender, Sender::default);
         // Hearsay is another's word, so it must leave its relay enough to be heard as a witness.
         let needed = if accusation.witnessed {
@@ -182,8 +175,8 @@ impl Reports {
     /// The probe failed, so the report was true and costs nothing.
     pub fn confirm(&mut self, charge: Charge) {
         let [own, overall, reserve] =
-            [PER_SENDER, OVERALL, SENDER_RESERVE].map(|it| self.once_in(it));
-        let (accusation, all_reserves) = (charge.accusation, self.all_reserves_rate());
+            [PER_SENDER, OVERALL, SENDER_RESERVE].map(|it| once_in(self.interval, it));
+        let (accusation, all_reserves) = (charge.accusation, in_each(self.interval, ALL_RESERVES));
         let sender = self.senders.entry(accusation.sender, Sender::default);
         sender.tokens.refund(own);
         match charge.account {

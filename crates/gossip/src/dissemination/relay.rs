@@ -7,11 +7,12 @@
 use std::time::Duration;
 
 use peerlot_identity::{NodeId, Record};
-use peerlot_rate::{Rate, TokenBucket};
+use peerlot_rate::TokenBucket;
 
 use crate::bounded::BoundedMap;
 use crate::event::Outbox;
 use crate::limits::MAX_TRACKED_PEERS;
+use crate::rates::{in_each, once_in};
 use crate::records::is_just_signed;
 use crate::{Refusal, Report};
 
@@ -59,17 +60,9 @@ impl Relay {
         }
     }
 
-    fn once_in(&self, (rounds, burst): (u32, u32)) -> Rate {
-        Rate::new(self.interval * rounds, burst)
-    }
-
-    fn each_round(&self, (tokens, burst): (u32, u32)) -> Rate {
-        Rate::new(self.interval / tokens, burst)
-    }
-
     /// Whether to pass on a record that changed this node's memory.
     pub fn passes_on(&mut self, record: &Record, out: &mut Outbox) -> bool {
-        let (now, rate) = (out.elapsed(), self.once_in(CHANGES));
+        let (now, rate) = (out.elapsed(), once_in(self.interval, CHANGES));
         let signer = self.signers.entry(record.id(), Signer::default);
         if !signer.changes.spend(rate, now, 1) {
             out.refuse(Refusal::RelayRate);
@@ -86,8 +79,14 @@ impl Relay {
         if known.is_some_and(|signer| signer.sequence >= Some(record.sequence())) {
             return false;
         }
-        let (changes, rare) = (self.once_in(CHANGES), self.once_in(RARE_CHANGES));
-        let (rare_carried, carried) = (self.each_round(RARE_CARRIED), self.each_round(CARRIED));
+        let (changes, rare) = (
+            once_in(self.interval, CHANGES),
+            once_in(self.interval, RARE_CHANGES),
+        );
+        let (rare_carried, carried) = (
+            in_each(self.interval, RARE_CARRIED),
+            in_each(self.interval, CARRIED),
+        );
         // Anyone can replay an older record, so only a new one is charged to its signer.
         let is_new = is_just_signed(record, out.now.unix);
         let is_rare = is_new && known.is_none_or(|it| it.rare_changes.has(rare, now, 1));
@@ -115,7 +114,10 @@ impl Relay {
     /// Whether to carry a report about a peer that this node does not hold.
     pub fn carries_report(&mut self, report: &Report, out: &mut Outbox) -> bool {
         let (now, key) = (out.elapsed(), (report.subject, report.sequence));
-        if !self.carried_reports.spend(self.each_round(CARRIED), now, 1) {
+        if !self
+            .carried_reports
+            .spend(in_each(self.interval, CARRIED), now, 1)
+        {
             out.refuse(Refusal::RelayRate);
             return false;
         }

@@ -356,11 +356,7 @@ impl Node {
         for record in absent.take(MAX_CORRECTIONS) {
             match record.has_left() {
                 true => leaves.push(record.clone()),
-                false => reports.push(Report {
-                    subject: record.id(),
-                    sequence: record.sequence(),
-                    witnessed: true,
-                }),
+                false => reports.push(Report::first_hand(record)),
             }
         }
         if !leaves.is_empty() || !reports.is_empty() {

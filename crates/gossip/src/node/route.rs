@@ -256,11 +256,7 @@ impl Node {
         {
             return;
         }
-        let report = Report {
-            subject: peer,
-            sequence: record.sequence(),
-            witnessed: true,
-        };
+        let report = Report::first_hand(&record);
         self.dissemination.spread(Item::Report(report), None);
         if reported {
             return;
@@ -319,16 +315,15 @@ impl Node {
         }
         // Every node comes back to the seeds, which have no room for a link to each.
         let lacks_links = self.links.count(Purpose::Gossip) < GOSSIP_LINKS;
-        match self
+        let held = self
             .links
             .info(link)
-            .and_then(|it| self.peers.held(&it.peer))
-        {
-            Some(record) if self.links.count_to(record) > 1 && !is_first => {
-                self.links.close(link, CloseReason::Done, &mut self.out);
-            }
-            _ if lacks_links => self.links.keep_for_gossip(link),
-            _ => self.links.close(link, CloseReason::Done, &mut self.out),
+            .and_then(|it| self.peers.held(&it.peer));
+        let is_spare = !is_first && held.is_some_and(|record| self.links.count_to(record) > 1);
+        if lacks_links && !is_spare {
+            self.links.keep_for_gossip(link);
+        } else {
+            self.links.close(link, CloseReason::Done, &mut self.out);
         }
         self.bootstrap.end_first_join(&mut self.out);
         let situation = self.exchange_situation();
