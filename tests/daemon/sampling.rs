@@ -59,10 +59,11 @@ async fn forty_daemons_hold_at_most_eight_and_draw_the_others_evenly_over_900_ro
         }
     }
 
-    // A busy machine makes some nodes repeat packets and check false reports, so take a calm one.
+    // `plan` is for a typical node. The median also leaves out those that a busy machine made repeat.
     let mut traffic = Vec::from_iter(windows.iter().map(Window::bytes_per_round));
     traffic.sort_by(f64::total_cmp);
-    let ratio = traffic[NODES / 4] / planned_bytes_per_round();
+    let ratio = traffic[NODES / 2] / planned_bytes_per_round();
+    println!("{ratio} times what `plan` says");
     assert!(
         (0.75..1.35).contains(&ratio),
         "{ratio} times what `plan` says"
