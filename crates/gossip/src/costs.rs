@@ -30,5 +30,8 @@ pub fn bytes_per_round(config: &Config, members: usize) -> f64 {
     }
     // The two requests, and their answers.
     let exchange = link + 4.0 * PACKET_BYTES + (config.listed_ids() * size_of::<u64>()) as f64;
-    exchange / SETTLED_ROUNDS as f64 + config.sampler.turnover * RECORD_BYTES as f64
+    // An id waits at least a window for its turn, which slows a small memory down.
+    let window = peerlot_sampler::window_rounds(members, config.ids_per_round());
+    let fastest = (members - config.sampler.memory) as f64 / window as f64;
+    exchange / SETTLED_ROUNDS as f64 + config.sampler.turnover.min(fastest) * RECORD_BYTES as f64
 }
