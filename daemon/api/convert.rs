@@ -16,6 +16,7 @@ pub fn peer(record: &Record, hidden: &Hidden) -> Peer {
         name: record.name().to_owned(),
         addresses: served.map(ToString::to_string).collect(),
         tags: record.tags().clone(),
+        ..Peer::default()
     }
 }
 

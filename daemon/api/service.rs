@@ -86,7 +86,8 @@ impl PeerService for Api {
         let held = self.handle.peers.load();
         let matching = held.records.iter().filter(|record| filter.matches(record));
         let peers = convert::listing(matching, &held.hidden);
-        Ok(Response::new(ListPeersResponse { peers }))
+        let members = Vec::new();
+        Ok(Response::new(ListPeersResponse { peers, members }))
     }
 
     async fn watch_peers(&self, _: Request<WatchPeersRequest>) -> Answer<Self::WatchPeersStream> {

@@ -121,13 +121,16 @@ impl Client {
 
     /// Lists the members that have all of `tags`.
     pub async fn members_with(&self, tags: Tags) -> Result<Vec<Peer>, Error> {
-        let request = ListPeersRequest { tags };
+        let request = ListPeersRequest {
+            tags,
+            ..Default::default()
+        };
         Ok(self.call(self.stub().list_peers(request)).await?.peers)
     }
 
     /// Follows the members: a snapshot, then changes, and a new snapshot if the reader lags.
     pub async fn watch(&self) -> Result<Subscription<Event>, Error> {
-        let request = WatchPeersRequest {};
+        let request = WatchPeersRequest::default();
         let stream = self.call(self.stub().watch_peers(request)).await?;
         Ok(Subscription::new(stream, self.target.clone(), |m| m.event))
     }

@@ -101,6 +101,7 @@ fn respond<'a, T>(
         peers,
         inclusion_probabilities,
         weighing,
+        warnings: Vec::new(),
     }
 }
 
