@@ -82,16 +82,20 @@ impl PeerService for Api {
     }
 
     async fn list_peers(&self, request: Request<ListPeersRequest>) -> Answer<ListPeersResponse> {
-        let filter = Filter::new(request.into_inner().tags, &[])?;
+        let request = request.into_inner();
+        let filter = Filter::new(request.tags, &[])?.offering(&request.service)?;
         let held = self.handle.peers.load();
         let matching = held.records.iter().filter(|record| filter.matches(record));
-        let peers = convert::listing(matching, &held.hidden);
+        let peers = convert::listing(matching, &held.hidden, filter.service());
         let members = Vec::new();
         Ok(Response::new(ListPeersResponse { peers, members }))
     }
 
-    async fn watch_peers(&self, _: Request<WatchPeersRequest>) -> Answer<Self::WatchPeersStream> {
-        Ok(Response::new(streams::watch(self.handle.clone())))
+    async fn watch_peers(
+        &self,
+        request: Request<WatchPeersRequest>,
+    ) -> Answer<Self::WatchPeersStream> {
+        streams::watch(self.handle.clone(), request.into_inner()).map(Response::new)
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {

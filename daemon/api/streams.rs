@@ -3,11 +3,14 @@
 //! Each stream is a task that writes into a short channel, which the connection drains as the
 //! caller's flow control allows. A caller that stalls therefore stalls only its own task.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
+use peerlot_identity::NodeId;
 use peerlot_proto::v1::watch_peers_response::Event;
 use peerlot_proto::v1::{
-    Snapshot, StreamSamplesRequest, StreamSamplesResponse, WatchPeersResponse,
+    Change, Peer, Snapshot, StreamSamplesRequest, StreamSamplesResponse, WatchPeersRequest,
+    WatchPeersResponse,
 };
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::mpsc;
@@ -18,7 +21,7 @@ use tonic::codegen::BoxStream;
 use super::convert;
 use super::draw::Filter;
 use super::shutdown::{raised, stopping};
-use crate::handle::Handle;
+use crate::handle::{Handle, Peers};
 
 /// Messages that wait for the connection: enough to share a write, and too few to grow stale.
 const QUEUE: usize = 4;
@@ -55,16 +58,55 @@ where
     Box::pin(ReceiverStream::new(receiver))
 }
 
-pub fn watch(handle: Handle) -> BoxStream<WatchPeersResponse> {
+/// The peers as one watch sees them through its filter.
+struct View {
+    filter: Filter,
+    /// Those that the caller takes to be served. Without a filter there is no need to know.
+    shown: HashSet<NodeId>,
+}
+
+impl View {
+    fn snapshot(&mut self, held: &Peers) -> Vec<Peer> {
+        let matching = held.records.iter().filter(|it| self.filter.matches(it));
+        if !self.filter.matches_all() {
+            self.shown = matching.clone().map(|record| record.id()).collect();
+        }
+        convert::listing(matching, &held.hidden, self.filter.service())
+    }
+
+    /// What to tell the caller of a change, if anything.
+    fn change(&mut self, change: &peerlot_gossip::Change) -> Option<Change> {
+        let (id, matches) = (change.record.id(), self.filter.matches(&change.record));
+        let was_shown = self.shown.remove(&id);
+        if !matches && !was_shown {
+            return None;
+        }
+        let mut change = convert::change(change, self.filter.service());
+        change.served &= matches;
+        if change.served && !self.filter.matches_all() {
+            self.shown.insert(id);
+        }
+        Some(change)
+    }
+}
+
+pub fn watch(
+    handle: Handle,
+    request: WatchPeersRequest,
+) -> Result<BoxStream<WatchPeersResponse>, Status> {
+    let mut view = View {
+        filter: Filter::new(request.tags, &[])?.offering(&request.service)?,
+        shown: HashSet::new(),
+    };
     let message = |event| WatchPeersResponse { event: Some(event) };
-    spawn(handle, move |handle, outlet| async move {
+    Ok(spawn(handle, move |handle, outlet| async move {
         let mut lagged = false;
         loop {
             // Subscribing first means that no change falls between the snapshot and the updates.
             let mut updates = handle.updates.subscribe();
             let (version, peers) = {
                 let held = handle.peers.load();
-                (held.version, convert::listing(&held.records, &held.hidden))
+                (held.version, view.snapshot(&held))
             };
             let snapshot = Event::Snapshot(Snapshot { peers, lagged });
             outlet.send(message(snapshot)).await?;
@@ -74,8 +116,9 @@ pub fn watch(handle: Handle) -> BoxStream<WatchPeersResponse> {
                     Ok(update) if update.version <= version => {}
                     Ok(update) => {
                         for change in &update.changes {
-                            let change = Event::Change(convert::change(change));
-                            outlet.send(message(change)).await?;
+                            if let Some(change) = view.change(change) {
+                                outlet.send(message(Event::Change(change))).await?;
+                            }
                         }
                     }
                     Err(RecvError::Lagged(_)) => break,
@@ -84,14 +127,14 @@ pub fn watch(handle: Handle) -> BoxStream<WatchPeersResponse> {
             }
             lagged = true;
         }
-    })
+    }))
 }
 
 pub fn samples(
     handle: Handle,
     request: StreamSamplesRequest,
 ) -> Result<BoxStream<StreamSamplesResponse>, Status> {
-    let filter = Filter::new(request.tags, &request.exclude_ids)?;
+    let filter = Filter::new(request.tags, &request.exclude_ids)?.offering(&request.service)?;
     let interval = Duration::from_millis(request.interval_ms.into());
     let limit = match request.limit {
         0 => u64::MAX,
@@ -116,7 +159,7 @@ async fn next_sample(handle: &Handle, filter: &Filter) -> StreamSamplesResponse 
         let peer = {
             let held = handle.peers.load();
             let drawn = filter.pick(&held.records, &mut rand::rng());
-            drawn.map(|record| convert::peer(record, &held.hidden))
+            drawn.map(|record| convert::peer_offering(record, &held.hidden, filter.service()))
         };
         if peer.is_some() {
             return StreamSamplesResponse { peer };
@@ -137,7 +180,7 @@ mod tests {
     use tonic::Code;
 
     use super::*;
-    use crate::api::testing::{Publisher, record, tags};
+    use crate::api::testing::{Publisher, offering, record, tags};
 
     async fn next_event(stream: &mut BoxStream<WatchPeersResponse>) -> Event {
         stream.next().await.unwrap().unwrap().event.unwrap()
@@ -147,7 +190,7 @@ mod tests {
     async fn a_watch_gives_a_snapshot_then_changes_with_their_reasons() {
         let node = Publisher::new();
         node.publish(ChangeKind::Added, record(1, &[]));
-        let mut stream = watch(node.handle.clone());
+        let mut stream = watch(node.handle.clone(), Default::default()).unwrap();
         let Event::Snapshot(snapshot) = next_event(&mut stream).await else {
             panic!("expected a snapshot");
         };
@@ -168,7 +211,7 @@ mod tests {
     #[tokio::test]
     async fn a_slow_reader_is_told_that_it_lagged_and_starts_afresh() {
         let node = Publisher::new();
-        let mut stream = watch(node.handle.clone());
+        let mut stream = watch(node.handle.clone(), Default::default()).unwrap();
         next_event(&mut stream).await;
         for n in 1..=40 {
             node.publish(ChangeKind::Added, record(n, &[]));
@@ -202,5 +245,51 @@ mod tests {
 
         let names = stream.map(|sample| sample.unwrap().peer.unwrap().name);
         assert_eq!(names.collect::<Vec<_>>().await, ["node-2"; 3]);
+    }
+
+    #[tokio::test]
+    async fn a_filtered_watch_shows_peers_as_they_start_and_stop_matching() {
+        let peer = |n, zone, services| offering(n, &[], &[("zone", zone)], services);
+        let (node, web) = (Publisher::new(), &[("web", 80)][..]);
+        node.publish(ChangeKind::Added, peer(1, "a", web));
+        node.publish(ChangeKind::Added, peer(2, "a", &[]));
+        let request = WatchPeersRequest {
+            tags: tags(&[("zone", "a")]),
+            service: "Web".into(),
+            ..Default::default()
+        };
+        let mut stream = watch(node.handle.clone(), request).unwrap();
+        let Event::Snapshot(snapshot) = next_event(&mut stream).await else {
+            panic!("expected a snapshot");
+        };
+        assert_eq!(snapshot.peers.len(), 1);
+        assert_eq!(snapshot.peers[0].endpoints[0], "127.0.0.1:80");
+
+        node.publish(ChangeKind::Added, peer(3, "b", web));
+        node.publish(ChangeKind::Updated, peer(1, "a", &[]));
+        node.publish(ChangeKind::Left, peer(1, "a", &[]));
+        node.publish(ChangeKind::Updated, peer(2, "a", web));
+        node.publish(ChangeKind::Updated, peer(2, "b", web));
+        for expected in [("node-1", false), ("node-2", true), ("node-2", false)] {
+            let Event::Change(change) = next_event(&mut stream).await else {
+                panic!("expected a change");
+            };
+            assert_eq!((&*change.peer.unwrap().name, change.served), expected);
+        }
+    }
+
+    #[tokio::test]
+    async fn samples_of_a_service_come_with_its_endpoints() {
+        let node = Publisher::new();
+        node.publish(ChangeKind::Added, record(1, &[]));
+        node.publish(ChangeKind::Added, offering(2, &[], &[], &[("web", 80)]));
+        let request = StreamSamplesRequest {
+            service: "web".into(),
+            limit: 20,
+            ..Default::default()
+        };
+        let stream = samples(node.handle.clone(), request).unwrap();
+        let endpoints = stream.map(|sample| sample.unwrap().peer.unwrap().endpoints.remove(0));
+        assert_eq!(endpoints.collect::<Vec<_>>().await, ["127.0.0.1:80"; 20]);
     }
 }

@@ -1,5 +1,6 @@
 //! Records, and a stand-in for the gossip loop, for the API's unit tests.
 
+use std::net::Ipv6Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -43,6 +44,28 @@ pub fn certified_record(n: u8, fixed: &[(&str, &str)], pairs: &[(&str, &str)]) -
         left: false,
     };
     Arc::new(Record::sign(&key, &certificate.unwrap(), &claims).unwrap())
+}
+
+/// The same with `services`, and with two ports on 127.0.0.1 and one on ::1.
+pub fn offering(
+    n: u8,
+    fixed: &[(&str, &str)],
+    pairs: &[(&str, &str)],
+    services: &[(&str, u16)],
+) -> Arc<Record> {
+    let plain = certified_record(n, fixed, pairs);
+    let more = [([127, 0, 0, 1], 1).into(), (Ipv6Addr::LOCALHOST, 1).into()];
+    let claims = Claims {
+        addresses: [plain.addresses(), &more].concat(),
+        tags: tags(pairs),
+        sequence: 2,
+        issued: plain.issued(),
+        expires: plain.expires(),
+        left: false,
+    };
+    let services = services.iter().map(|&(name, port)| (name.into(), port));
+    let (key, services) = (NodeKey::from_seed([n; 32]), services.collect());
+    Arc::new(Record::sign_with_services(&key, plain.certificate(), &claims, &services).unwrap())
 }
 
 /// The status of a node that is well.
@@ -104,7 +127,7 @@ impl Publisher {
         let before = self.handle.peers.load();
         let (version, mut records) = (before.version + 1, before.records.clone());
         records.retain(|held| held.id() != record.id());
-        if matches!(kind, ChangeKind::Added) {
+        if matches!(kind, ChangeKind::Added | ChangeKind::Updated) {
             records.push(record.clone());
         }
         self.handle.peers.store(Arc::new(Peers {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ed25519_dalek::{Signer, SigningKey};
 use peerlot_gossip::{Message, Report};
 use peerlot_identity::{
-    AuthorityKey, Certificate, Claims, Enrolment, NodeKey, Record, Revocation, Tags,
+    AuthorityKey, Certificate, Claims, Enrolment, NodeKey, Record, Revocation, Services, Tags,
 };
 use prost::Message as _;
 use sha2::{Digest, Sha256};
@@ -121,8 +121,27 @@ fn a_record_is_as_described() {
         issued: 200,
         lifetime: 600,
         left: true,
+        services: Vec::new(),
     };
     assert_eq!(*record().bytes(), signed(NODE, "peerlot record", body));
+}
+
+#[test]
+fn services_are_as_described() {
+    let service = |name: &str, port| wire::Service {
+        name: name.into(),
+        port,
+    };
+    let body = wire::RecordBody {
+        version: 1,
+        certificate: certificate().bytes().to_vec(),
+        services: vec![service("db", 5432), service("web", 80)],
+        ..Default::default()
+    };
+    let services = Services::from([("web".into(), 80), ("db".into(), 5432)]);
+    let (key, claims) = (NodeKey::from_seed(NODE), Claims::default());
+    let record = Record::sign_with_services(&key, &certificate(), &claims, &services).unwrap();
+    assert_eq!(*record.bytes(), signed(NODE, "peerlot record", body));
 }
 
 #[test]

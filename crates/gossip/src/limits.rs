@@ -23,6 +23,9 @@ pub const MAX_TOMBSTONES: usize = 1024;
 pub const MAX_LOST_PEERS: usize = 256;
 /// Peers whose rate limits are tracked at once.
 pub const MAX_TRACKED_PEERS: usize = 1024;
+/// Rounds between the changes of one member's record that others pass on, and how many it may make
+/// at once. A member that signs without pause must not keep the whole cluster verifying.
+pub const RECORD_CHANGES: (u32, u32) = (4, 16);
 
 /// Links kept to random peers. With those that others keep to it, and the ring of watchers, news
 /// has eight ways into a node.

@@ -8,7 +8,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use peerlot_identity::{Claims, InvalidField, NodeKey, Record};
+use peerlot_identity::limits::check_services;
+use peerlot_identity::{Claims, InvalidField, NodeKey, Record, Services};
 use rand::{Rng, RngExt};
 
 use crate::event::{CloseReason, Event, LinkInfo, Outbox, Purpose};
@@ -23,6 +24,8 @@ pub(crate) struct OwnRecord {
     config: Config,
     key: NodeKey,
     profile: Profile,
+    /// Most important first. The record has those that the profile leaves room for.
+    services: Vec<(String, u16)>,
     record: Arc<Record>,
     /// Random for each run, which tells a clone from the node itself.
     instance: u64,
@@ -49,7 +52,8 @@ impl OwnRecord {
         rng: &mut impl Rng,
     ) -> Result<Self, InvalidField> {
         Ok(Self {
-            record: sign(now, config, &key, &profile, last_sequence, false)?,
+            record: sign(now, config, &key, &profile, &[], last_sequence, false)?,
+            services: Vec::new(),
             instance: rng.next_u64(),
             // Nodes that start together spread their refreshes evenly from the first second.
             refresh_at: now.unix + rng.random_range(0..=config.refresh_period().as_secs()),
@@ -85,6 +89,15 @@ impl OwnRecord {
             out.emit(Event::Signed { spread: true });
         }
         Ok(())
+    }
+
+    /// Signs a record if these services change what it says.
+    pub fn set_services(&mut self, services: Vec<(String, u16)>, out: &mut Outbox) {
+        self.services = services;
+        let offered = offerable(&self.profile, &self.services);
+        if offered != *self.record.services() && !self.record.has_left() {
+            self.sign_again(true, out);
+        }
     }
 
     /// Signs a leave, and says whether to send it: that would take a clone out too.
@@ -196,7 +209,8 @@ impl OwnRecord {
 
     fn sign(&mut self, profile: Profile, left: bool, out: &mut Outbox) -> Result<(), InvalidField> {
         let last = self.newer.as_ref().unwrap_or(&self.record).sequence();
-        self.record = sign(out.now, &self.config, &self.key, &profile, last, left)?;
+        let (config, key, services) = (&self.config, &self.key, &self.services);
+        self.record = sign(out.now, config, key, &profile, services, last, left)?;
         self.newer = None;
         self.profile = profile;
         self.refresh_at = out.now.unix + self.config.refresh_period().as_secs();
@@ -205,11 +219,26 @@ impl OwnRecord {
     }
 }
 
+/// The first of the services `wanted` that the certificate allows and the tags leave room for.
+fn offerable(profile: &Profile, wanted: &[(String, u16)]) -> Services {
+    let mut offered = Services::new();
+    for (name, port) in wanted {
+        if profile.certificate.allows_service(name) && !offered.contains_key(name) {
+            offered.insert(name.clone(), *port);
+            if check_services(&offered, &profile.tags).is_err() {
+                offered.remove(name);
+            }
+        }
+    }
+    offered
+}
+
 fn sign(
     now: Now,
     config: &Config,
     key: &NodeKey,
     profile: &Profile,
+    services: &[(String, u16)],
     last_sequence: u64,
     left: bool,
 ) -> Result<Arc<Record>, InvalidField> {
@@ -223,7 +252,11 @@ fn sign(
         expires: now.unix + config.record_lifetime.as_secs(),
         left,
     };
-    Record::sign(key, &profile.certificate, &claims).map(Arc::new)
+    let (certificate, services) = (&profile.certificate, offerable(profile, services));
+    Record::sign_with_services(key, certificate, &claims, &services)
+        // A certificate with fields of a later release may have taken their room.
+        .or_else(|_| Record::sign(key, certificate, &claims))
+        .map(Arc::new)
 }
 
 #[cfg(test)]
@@ -280,5 +313,28 @@ mod tests {
         own.check_ended(true, out);
         assert_eq!(own.clone_at(), None);
         assert!(own.record().sequence() > LATER);
+    }
+
+    #[test]
+    fn services_are_signed_when_they_change_and_outlast_a_refresh() {
+        let (mut own, out) = (own(), &mut outbox());
+        own.set_services(vec![("web".into(), 80)], out);
+        own.set_services(vec![("web".into(), 80), ("web".into(), 81)], out);
+        assert_eq!(out.events(), [Event::Signed { spread: true }]);
+        own.round(true, out.at(5.0 * 3600.0));
+        assert!(own.record().sequence() > LATER);
+        assert_eq!(own.record().services()["web"], 80);
+    }
+
+    #[test]
+    fn the_last_services_give_way_to_tags_and_return_when_there_is_room() {
+        let (mut own, out) = (own(), &mut outbox());
+        own.set_services(vec![("web".into(), 80), ("db".into(), 81)], out);
+        let (plain, mut crowded) = (own.profile().clone(), own.profile().clone());
+        crowded.tags = (0..4).map(|n| (n.to_string(), "v".repeat(252))).collect();
+        own.set_profile(crowded, out).unwrap();
+        assert_eq!(Vec::from_iter(own.record().services().keys()), ["web"]);
+        own.set_profile(plain, out).unwrap();
+        assert_eq!(own.record().services().len(), 2);
     }
 }

@@ -12,6 +12,9 @@ use crate::{
     limits, time,
 };
 
+/// The fixed tag that lists the only services that a node may offer, as in `web,db`.
+pub const SERVICES_TAG: &str = "peerlot.services";
+
 /// What an authority is asked to certify.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Enrolment {
@@ -118,6 +121,18 @@ impl Certificate {
     /// The tags that the authority fixed.
     pub fn tags(&self) -> &Tags {
         &self.0.enrolment.tags
+    }
+
+    /// Whether its [`SERVICES_TAG`] lists this service, in any letter case.
+    pub fn names_service(&self, name: &str) -> bool {
+        let is_it = |listed: &str| listed.trim().eq_ignore_ascii_case(name);
+        let list = self.tags().get(SERVICES_TAG);
+        list.is_some_and(|list| list.split(',').any(is_it))
+    }
+
+    /// Whether the node may offer this service. Without a [`SERVICES_TAG`] it may offer any.
+    pub fn allows_service(&self, name: &str) -> bool {
+        !self.tags().contains_key(SERVICES_TAG) || self.names_service(name)
     }
 
     /// The exact signed encoding.

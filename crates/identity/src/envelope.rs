@@ -40,9 +40,17 @@ pub(crate) fn seal(
     authority: AuthorityId,
     body: &impl Message,
 ) -> Bytes {
-    let body = body.encode_to_vec();
-    let signature = key.sign(&purpose.message(authority, &body));
-    [&body[..], &signature.to_bytes()].concat().into()
+    seal_encoded(key, purpose, authority, &body.encode_to_vec())
+}
+
+pub(crate) fn seal_encoded(
+    key: &SigningKey,
+    purpose: Purpose,
+    authority: AuthorityId,
+    body: &[u8],
+) -> Bytes {
+    let signature = key.sign(&purpose.message(authority, body));
+    [body, &signature.to_bytes()].concat().into()
 }
 
 /// Field 1 of every body. It is read alone first, as another version may redefine the rest.
@@ -78,6 +86,11 @@ impl<'a> Envelope<'a> {
             0 => Err(VerifyError::Malformed("it has no format version")),
             other => Err(VerifyError::UnsupportedVersion(other)),
         }
+    }
+
+    /// Reads fields that the first release skips, so that they cannot spoil the rest.
+    pub(crate) fn decode_extension<Fields: Message + Default>(&self) -> Option<Fields> {
+        Fields::decode(self.body).ok()
     }
 
     pub(crate) fn verify(

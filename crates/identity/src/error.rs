@@ -60,6 +60,9 @@ pub enum InvalidField {
     /// A record was to be signed by a key that its certificate does not name.
     #[error("the certificate was issued for another key")]
     KeyMismatch,
+    /// A service's name or port has the fault given.
+    #[error("a service's {0}")]
+    Service(&'static str),
 }
 
 /// Why received or stored bytes were refused.

@@ -42,7 +42,7 @@ mod verifier;
 mod wire;
 
 pub use authority::{Authority, AuthorityId, AuthorityKey};
-pub use certificate::{Certificate, Enrolment};
+pub use certificate::{Certificate, Enrolment, SERVICES_TAG};
 pub use error::{InvalidField, VerifyError};
 pub use key::{NodeId, NodeKey, ParseIdError};
 pub use pem::{FileKind, PemError};
@@ -53,3 +53,6 @@ pub use verifier::Verifier;
 
 /// Labels on a node, such as `zone = "eu-1"`.
 pub type Tags = std::collections::BTreeMap<String, String>;
+
+/// The port of each service that a node offers, by its lower-case name.
+pub type Services = std::collections::BTreeMap<String, u16>;

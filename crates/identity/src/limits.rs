@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::{InvalidField, Tags};
+use crate::{InvalidField, Services, Tags};
 
 /// Bytes in a node's name: the longest host name that Linux allows.
 pub const MAX_NAME_BYTES: usize = 64;
@@ -14,6 +14,12 @@ pub const MAX_TAG_KEY_BYTES: usize = 64;
 pub const MAX_TAG_VALUE_BYTES: usize = 256;
 /// Bytes in all the keys and values that a node declares.
 pub const MAX_TAGS_BYTES: usize = 1024;
+/// Services in a record.
+pub const MAX_SERVICES: usize = 32;
+/// Bytes in a service's name: one DNS label.
+pub const MAX_SERVICE_NAME_BYTES: usize = 63;
+/// What a service takes of [`MAX_TAGS_BYTES`] besides its name: its port, and the framing of both.
+const SERVICE_OVERHEAD_BYTES: usize = 8;
 /// Tags that an authority fixes in a certificate.
 pub const MAX_FIXED_TAGS: usize = 16;
 /// Bytes in all the keys and values of a certificate, which travels in every handshake.
@@ -66,6 +72,46 @@ pub fn check_fixed_tags(tags: &Tags) -> Result<(), InvalidField> {
     check_tag_set(tags, MAX_FIXED_TAGS, MAX_FIXED_TAGS_BYTES)
 }
 
+/// Checks a service's name: one DNS label, in lower case as records have it.
+pub fn check_service_name(name: &str) -> Result<(), InvalidField> {
+    let what = "a service's name";
+    if name.is_empty() {
+        return Err(InvalidField::Empty(what));
+    }
+    check_text(what, name, MAX_SERVICE_NAME_BYTES)?;
+    let is_allowed = |character| matches!(character, 'a'..='z' | '0'..='9' | '-');
+    if let Some(character) = name.chars().find(|&character| !is_allowed(character)) {
+        return Err(InvalidField::Character { what, character });
+    }
+    if name.starts_with('-') || name.ends_with('-') {
+        return Err(InvalidField::Service("name starts or ends with a hyphen"));
+    }
+    Ok(())
+}
+
+/// Checks a service's name as a person wrote it, in any letter case, and returns it in lower case.
+pub fn parse_service_name(text: &str) -> Result<String, InvalidField> {
+    let name = text.to_ascii_lowercase();
+    check_service_name(&name).map(|()| name)
+}
+
+/// Checks services, and that they fit beside the `tags` that the node declares.
+///
+/// The largest tags, addresses and certificate fill a record, so services share the tags' bytes.
+/// What fits then does so whatever the addresses and the certificate.
+pub fn check_services(services: &Services, tags: &Tags) -> Result<(), InvalidField> {
+    check_count("services", services.len(), MAX_SERVICES)?;
+    let mut bytes = tag_bytes(tags);
+    for (name, &port) in services {
+        check_service_name(name)?;
+        if port == 0 {
+            return Err(InvalidField::Service("port is 0"));
+        }
+        bytes += name.len() + SERVICE_OVERHEAD_BYTES;
+    }
+    check_count("bytes of tags and services", bytes, MAX_TAGS_BYTES)
+}
+
 /// Checks that an address names one port of one host.
 pub fn check_address(address: SocketAddr) -> Result<(), InvalidField> {
     let problem = match address.ip().to_canonical() {
@@ -94,8 +140,12 @@ fn check_tag_set(tags: &Tags, max_count: usize, max_bytes: usize) -> Result<(), 
     for (key, value) in tags {
         check_tag(key, value)?;
     }
+    check_count("bytes of tags", tag_bytes(tags), max_bytes)
+}
+
+fn tag_bytes(tags: &Tags) -> usize {
     let bytes = tags.iter().map(|(key, value)| key.len() + value.len());
-    check_count("bytes of tags", bytes.sum(), max_bytes)
+    bytes.sum()
 }
 
 fn check_text(what: &'static str, text: &str, limit: usize) -> Result<(), InvalidField> {

@@ -3,12 +3,15 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
+use prost::Message;
 use sha2::{Digest, Sha256};
 
 use crate::envelope::{self, FORMAT_VERSION, Purpose};
 use crate::limits::{self, MAX_ADDRESSES, MAX_RECORD_BYTES, MAX_RECORD_LIFETIME};
 use crate::wire::{self, RecordBody};
-use crate::{Certificate, InvalidField, NodeId, NodeKey, Tags, TimeError, VerifyError, time};
+use crate::{
+    Certificate, InvalidField, NodeId, NodeKey, Services, Tags, TimeError, VerifyError, time,
+};
 
 /// A short name for a record's exact bytes: the first 8 bytes of their SHA-256, big-endian.
 pub fn fingerprint(bytes: &[u8]) -> u64 {
@@ -84,6 +87,7 @@ pub struct Record {
     certificate: Certificate,
     addresses: Box<[SocketAddr]>,
     tags: Tags,
+    services: Services,
     bytes: Bytes,
 }
 
@@ -97,10 +101,21 @@ impl Record {
         certificate: &Certificate,
         claims: &Claims,
     ) -> Result<Self, InvalidField> {
+        Self::sign_with_services(key, certificate, claims, &Services::new())
+    }
+
+    /// The same, for a node that offers `services`. [`limits::check_services`] says what fits.
+    pub fn sign_with_services(
+        key: &NodeKey,
+        certificate: &Certificate,
+        claims: &Claims,
+        services: &Services,
+    ) -> Result<Self, InvalidField> {
         if key.id() != certificate.node() {
             return Err(InvalidField::KeyMismatch);
         }
         claims.check()?;
+        limits::check_services(services, &claims.tags)?;
         let mut claims = claims.clone();
         for address in &mut claims.addresses {
             *address = SocketAddr::new(address.ip().to_canonical(), address.port());
@@ -115,22 +130,27 @@ impl Record {
             lifetime: claims.expires - claims.issued,
             left: claims.left,
         };
-        let bytes = envelope::seal(&key.0, Purpose::Record, certificate.authority(), &body);
+        let mut body = body.encode_to_vec();
+        body.extend(wire::encode_services(services).encode_to_vec());
+        let bytes = envelope::seal_encoded(&key.0, Purpose::Record, certificate.authority(), &body);
         // Only a certificate with fields of a later release can take it over the limit.
         limits::check_count("bytes in the record", bytes.len(), MAX_RECORD_BYTES)?;
         let fingerprint = fingerprint(&bytes);
-        let certificate = certificate.clone();
-        Ok(Self::trusted(certificate, claims, bytes, fingerprint))
+        let (certificate, services) = (certificate.clone(), services.clone());
+        let record = Self::trusted(certificate, claims, services, bytes, fingerprint);
+        Ok(record)
     }
 
     pub(crate) fn trusted(
         certificate: Certificate,
         claims: Claims,
+        mut services: Services,
         bytes: Bytes,
         fingerprint: u64,
     ) -> Self {
         let mut tags = claims.tags;
         tags.extend(certificate.tags().clone());
+        services.retain(|name, _| certificate.allows_service(name));
         Self {
             id: certificate.node(),
             fingerprint,
@@ -142,6 +162,7 @@ impl Record {
             certificate,
             addresses: claims.addresses.into(),
             tags,
+            services,
             bytes,
         }
     }
@@ -173,6 +194,12 @@ impl Record {
     #[inline]
     pub fn tags(&self) -> &Tags {
         &self.tags
+    }
+
+    /// The services that the node offers, less any that its certificate rules out.
+    #[inline]
+    pub fn services(&self) -> &Services {
+        &self.services
     }
 
     /// Of two records of one node, the one with the higher number holds.

@@ -11,7 +11,7 @@ use crate::envelope::{Envelope, Purpose};
 use crate::limits::{MAX_CERTIFICATE_BYTES, MAX_RECORD_BYTES, MAX_REVOCATION_BYTES};
 use crate::record::fingerprint_of_digest;
 use crate::{
-    Authority, AuthorityId, Certificate, Claims, Enrolment, Record, Revocation, VerifyError,
+    Authority, AuthorityId, Certificate, Claims, Enrolment, Record, Revocation, VerifyError, wire,
 };
 
 /// Digests in one generation of a cache: the most that a table of 8,192 slots holds. The four
@@ -101,7 +101,12 @@ impl Verifier {
         }
         self.records.insert(digest);
         let bytes = Bytes::copy_from_slice(bytes);
-        let record = Record::trusted(certificate, claims, bytes, fingerprint_of_digest(&digest));
+        // Releases that know no services relay any list. Refusing a bad one would let a liar make
+        // those nodes look like offenders, so it counts as empty.
+        let services = envelope.decode_extension().and_then(wire::decode_services);
+        let (services, fingerprint) =
+            (services.unwrap_or_default(), fingerprint_of_digest(&digest));
+        let record = Record::trusted(certificate, claims, services, bytes, fingerprint);
         Ok(Arc::new(record))
     }
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use prost::Message;
 
-use crate::{Tags, VerifyError};
+use crate::{Services, Tags, VerifyError, limits};
 
 #[derive(Message)]
 pub(crate) struct AuthorityBody {
@@ -54,6 +54,21 @@ pub(crate) struct RecordBody {
     pub left: bool,
 }
 
+/// The last field of a record's body, which is encoded after the others and read apart from them.
+#[derive(Message)]
+pub(crate) struct ServiceList {
+    #[prost(message, repeated, tag = "9")]
+    pub services: Vec<Service>,
+}
+
+#[derive(Message)]
+pub(crate) struct Service {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(uint32, tag = "2")]
+    pub port: u32,
+}
+
 #[derive(Message)]
 pub(crate) struct RevocationBody {
     #[prost(uint32, tag = "1")]
@@ -90,6 +105,25 @@ pub(crate) fn decode_tags(tags: Vec<Tag>) -> Result<Tags, VerifyError> {
         return Err(VerifyError::Malformed("tags are repeated or out of order"));
     }
     Ok(tags.into_iter().map(|tag| (tag.key, tag.value)).collect())
+}
+
+pub(crate) fn encode_services(services: &Services) -> ServiceList {
+    let service = |(name, &port): (&String, &u16)| Service {
+        name: name.clone(),
+        port: port.into(),
+    };
+    let services = services.iter().map(service).collect();
+    ServiceList { services }
+}
+
+pub(crate) fn decode_services(ServiceList { services }: ServiceList) -> Option<Services> {
+    if !services.is_sorted_by(|a, b| a.name < b.name) {
+        return None;
+    }
+    let entry = |service: Service| Some((service.name, service.port.try_into().ok()?));
+    let services = services.into_iter().map(entry).collect::<Option<_>>()?;
+    let checked = limits::check_services(&services, &Tags::new());
+    checked.is_ok().then_some(services)
 }
 
 pub(crate) fn encode_address(address: &SocketAddr) -> Vec<u8> {

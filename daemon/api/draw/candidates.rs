@@ -8,17 +8,18 @@ use std::sync::{Arc, Weak};
 
 use peerlot_identity::{Record, Tags};
 
-use super::filter::has_all;
+use super::filter::{has_all, offers};
 use super::weights::Claim;
 use crate::handle::Peers;
 
 /// Queries kept. Each takes up to 24 bytes a peer, and one that was dropped is only slower.
 const CACHED_QUERIES: usize = 16;
 
-/// The parts of a request that read tags. No tag has an empty key, so that means none.
+/// The parts of a request that read records. No tag or service has an empty name, so that means none.
 #[derive(PartialEq)]
 pub struct Query {
     pub tags: Tags,
+    pub service: String,
     pub weight_tag: String,
     pub spread_tag: String,
     pub certified_only: bool,
@@ -68,6 +69,12 @@ impl Cache {
 }
 
 impl Query {
+    fn is_offered_by(&self, record: &Record) -> bool {
+        let needs_certificate = self.certified_only && !self.service.is_empty();
+        offers(record, &self.service)
+            && (!needs_certificate || record.certificate().names_service(&self.service))
+    }
+
     fn run(&self, records: &[Arc<Record>]) -> Arc<[Candidate]> {
         let mut matching = Vec::with_capacity(records.len());
         for (index, record) in (0..).zip(records) {
@@ -77,7 +84,7 @@ impl Query {
             } else {
                 record.tags()
             };
-            if has_all(tags, &self.tags) {
+            if has_all(tags, &self.tags) && self.is_offered_by(record) {
                 let certified = fixed.contains_key(&self.weight_tag);
                 let claim = Claim::read(tags.get(&self.weight_tag), certified);
                 matching.push((tags.get(&self.spread_tag), index, claim));
@@ -109,6 +116,7 @@ mod tests {
         let (mut cache, peers) = (Cache::default(), Arc::default());
         let query = |n: usize| Query {
             tags: Tags::new(),
+            service: String::new(),
             weight_tag: n.to_string(),
             spread_tag: String::new(),
             certified_only: false,

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use peerlot_identity::limits::parse_service_name;
 use peerlot_identity::{NodeId, Record, Tags};
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt};
@@ -12,6 +13,8 @@ use crate::quoting::quote;
 
 pub struct Filter {
     pub(super) tags: Tags,
+    /// In lower case, or empty for any peer.
+    pub(super) service: String,
     /// Sorted.
     pub(super) excluded: Vec<NodeId>,
 }
@@ -33,11 +36,35 @@ impl Filter {
             .map(|id| parse_id(id))
             .collect::<Result<Vec<_>, _>>()?;
         excluded.sort_unstable();
-        Ok(Self { tags, excluded })
+        Ok(Self {
+            tags,
+            service: String::new(),
+            excluded,
+        })
+    }
+
+    /// Narrows it to the peers that offer `service`, in any letter case, unless that is empty.
+    pub fn offering(mut self, service: &str) -> Result<Self, Status> {
+        if !service.is_empty() {
+            self.service = parse_service_name(service).map_err(|error| {
+                Status::invalid_argument(format!("{} names no service: {error}", quote(service)))
+            })?;
+        }
+        Ok(self)
+    }
+
+    pub fn service(&self) -> &str {
+        &self.service
+    }
+
+    pub fn matches_all(&self) -> bool {
+        self.tags.is_empty() && self.service.is_empty() && self.excluded.is_empty()
     }
 
     pub fn matches(&self, record: &Record) -> bool {
-        has_all(record.tags(), &self.tags) && self.excluded.binary_search(&record.id()).is_err()
+        has_all(record.tags(), &self.tags)
+            && offers(record, &self.service)
+            && self.excluded.binary_search(&record.id()).is_err()
     }
 
     /// One matching record, uniformly. It reads all the records only if few match.
@@ -61,6 +88,11 @@ pub fn has_all(tags: &Tags, wanted: &Tags) -> bool {
     wanted
         .iter()
         .all(|(key, value)| tags.get(key) == Some(value))
+}
+
+/// Every peer offers the service with the empty name.
+pub fn offers(record: &Record, service: &str) -> bool {
+    service.is_empty() || record.services().contains_key(service)
 }
 
 pub fn parse_id(text: &str) -> Result<NodeId, Status> {

@@ -47,16 +47,22 @@ impl Draws {
         let weights = Weights::of(&request)?;
         let method = method_of(&request)?;
         let is_plain = weights.is_none() && method.is_none() && request.spread_tag.is_empty();
-        let Filter { tags, excluded } = Filter::new(request.tags, &request.exclude_ids)?;
+        let filter = Filter::new(request.tags, &request.exclude_ids)?.offering(&request.service)?;
 
-        if is_plain && tags.is_empty() && excluded.is_empty() {
+        if is_plain && filter.matches_all() {
             let drawn = uniform(&peers.records, count, rng);
-            return Ok(respond(drawn, |record| record, &peers.hidden, None));
+            return Ok(respond(drawn, |record| record, &peers.hidden, "", None));
         }
 
         let method = method.unwrap_or(Method::RandomPivotal);
+        let Filter {
+            tags,
+            service,
+            excluded,
+        } = filter;
         let query = Query {
             tags,
+            service: service.clone(),
             weight_tag: request.weight_tag,
             spread_tag: request.spread_tag,
             certified_only: request.certified_only,
@@ -84,6 +90,7 @@ impl Draws {
             drawn,
             |peer| peer.record(peers),
             &peers.hidden,
+            &service,
             weighing,
         ))
     }
@@ -93,9 +100,13 @@ fn respond<'a, T>(
     drawn: Vec<Unit<T>>,
     record: impl Fn(T) -> &'a Record,
     hidden: &Hidden,
+    service: &str,
     weighing: Option<Weighing>,
 ) -> GetPeersResponse {
-    let describe = |unit: Unit<T>| (convert::peer(record(unit.item), hidden), unit.probability);
+    let describe = |unit: Unit<T>| {
+        let peer = convert::peer_offering(record(unit.item), hidden, service);
+        (peer, unit.probability)
+    };
     let (peers, inclusion_probabilities) = drawn.into_iter().map(describe).unzip();
     GetPeersResponse {
         peers,

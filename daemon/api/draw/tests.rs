@@ -5,7 +5,7 @@ use tonic::Code;
 
 use super::*;
 use crate::api::limits::{MAX_EXCLUDED, MAX_TAGS, MAX_WEIGHTS};
-use crate::api::testing::{certified_record, record, tags};
+use crate::api::testing::{certified_record, offering, record, tags};
 
 fn snapshot(records: &[Arc<Record>]) -> Arc<Peers> {
     let records = records.to_vec();
@@ -336,4 +336,38 @@ fn a_pick_is_uniform_among_the_matching_peers() {
         "{counts:?}"
     );
     assert!(filter.pick(&records[..2], rng).is_none());
+}
+
+#[test]
+fn a_service_narrows_a_draw_together_with_tags_weights_and_spread() {
+    let web = [("web", 80)];
+    let peers = snapshot(&[
+        offering(1, &[], &[("zone", "a"), ("w", "1")], &web),
+        offering(2, &[("peerlot.services", "web")], &[("zone", "b")], &web),
+        offering(3, &[("peerlot.services", "db")], &[("w", "1")], &web),
+        offering(4, &[], &[("zone", "a"), ("w", "1")], &[("db", 81)]),
+    ]);
+    // One cache for all, which must tell the services apart.
+    let (draws, mut rng) = (Draws::default(), StdRng::seed_from_u64(1));
+    let mut drawn = |service: &str, adjust: fn(&mut GetPeersRequest)| {
+        let mut request = request(4);
+        request.service = service.into();
+        adjust(&mut request);
+        let peers = draws.answer(&peers, request, &mut rng)?.peers;
+        let line = |peer: &peerlot_proto::v1::Peer| format!("{} {}", peer.name, peer.endpoints[0]);
+        Ok::<_, Status>(Vec::from_iter(BTreeSet::from_iter(peers.iter().map(line))))
+    };
+    let (one, two) = ("node-1 127.0.0.1:80", "node-2 127.0.0.1:80");
+    assert_eq!(drawn("WEB", |_| {}).unwrap(), [one, two]);
+    assert_eq!(drawn("db", |_| {}).unwrap(), ["node-4 127.0.0.1:81"]);
+    assert!(drawn("mail", |_| {}).unwrap().is_empty());
+    let in_zone = drawn("web", |it| it.tags = tags(&[("zone", "a")]));
+    assert_eq!(in_zone.unwrap(), [one]);
+    let weighted = drawn("web", |it| it.weight_tag = "w".into());
+    assert_eq!(weighted.unwrap(), [one]);
+    let spread = drawn("web", |it| it.spread_tag = "zone".into());
+    assert_eq!(spread.unwrap(), [one, two]);
+    assert_eq!(drawn("web", |it| it.certified_only = true).unwrap(), [two]);
+    let refusal = drawn("a.b", |_| {}).unwrap_err();
+    assert_eq!(refusal.code(), Code::InvalidArgument);
 }

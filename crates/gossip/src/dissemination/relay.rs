@@ -11,15 +11,12 @@ use peerlot_rate::TokenBucket;
 
 use crate::bounded::BoundedMap;
 use crate::event::Outbox;
-use crate::limits::MAX_TRACKED_PEERS;
+use crate::limits::{MAX_TRACKED_PEERS, RECORD_CHANGES};
 use crate::rates::{in_each, once_in};
 use crate::records::is_just_signed;
 use crate::{Refusal, Report};
 
-/// Rounds between one member's changes, and how many it may make at once. A member that signs
-/// without pause must not keep the whole cluster verifying.
-const CHANGES: (u32, u32) = (4, 16);
-/// The same for the changes that count as rare: enough for a leave and a return.
+/// As [`RECORD_CHANGES`], for the changes that count as rare: enough for a leave and a return.
 const RARE_CHANGES: (u32, u32) = (300, 2);
 /// Rare changes carried in a round, and at once. They have an allowance of their own, which liars
 /// cannot use up by signing: a join, a leave and a return thus get through whatever else is sent.
@@ -62,7 +59,7 @@ impl Relay {
 
     /// Whether to pass on a record that changed this node's memory.
     pub fn passes_on(&mut self, record: &Record, out: &mut Outbox) -> bool {
-        let (now, rate) = (out.elapsed(), once_in(self.interval, CHANGES));
+        let (now, rate) = (out.elapsed(), once_in(self.interval, RECORD_CHANGES));
         let signer = self.signers.entry(record.id(), Signer::default);
         if !signer.changes.spend(rate, now, 1) {
             out.refuse(Refusal::RelayRate);
@@ -80,7 +77,7 @@ impl Relay {
             return false;
         }
         let (changes, rare) = (
-            once_in(self.interval, CHANGES),
+            once_in(self.interval, RECORD_CHANGES),
             once_in(self.interval, RARE_CHANGES),
         );
         let (rare_carried, carried) = (
@@ -150,7 +147,7 @@ mod tests {
     fn a_member_that_signs_without_pause_is_passed_on_at_its_rate() {
         let (mut relay, out) = (relay(), &mut outbox());
         let passed = (1..100).filter(|&sequence| relay.passes_on(&record(1, sequence), out));
-        assert_eq!(passed.count(), CHANGES.1 as usize);
+        assert_eq!(passed.count(), RECORD_CHANGES.1 as usize);
     }
 
     #[test]

@@ -203,6 +203,17 @@ impl Node {
         Ok(())
     }
 
+    /// Offers these services, by name and port, in place of any before. It signs and spreads a record
+    /// if that changes what the node offers, so the caller must keep to the allowance for changes.
+    ///
+    /// Services never stand in the way of a profile. Each record has those that are valid, that the
+    /// certificate allows and that the tags leave room for, the first ones first.
+    pub fn set_services(&mut self, now: Now, services: Vec<(String, u16)>) {
+        self.out.now = now;
+        self.own.set_services(services, &mut self.out);
+        self.settle();
+    }
+
     /// Tells every linked peer that this node is leaving. It takes no further part after that.
     pub fn leave(&mut self, now: Now) {
         self.out.now = now;

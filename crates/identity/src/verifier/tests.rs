@@ -3,7 +3,7 @@
 use prost::Message;
 
 use super::*;
-use crate::envelope::{FORMAT_VERSION, seal};
+use crate::envelope::{FORMAT_VERSION, seal, seal_encoded};
 use crate::wire::{self, RecordBody};
 use crate::{AuthorityKey, InvalidField, NodeKey, Tags};
 
@@ -119,6 +119,41 @@ fn fields_of_a_later_release_survive_relaying() {
     };
     let bytes = member.sign(Purpose::Record, &body);
     assert_eq!(member.verifier.record(&bytes).unwrap().bytes(), &bytes);
+}
+
+#[test]
+fn a_malformed_list_of_services_counts_as_empty_and_the_record_stands() {
+    let list = |services: &[(&str, u32)]| {
+        let service = |&(name, port): &(&str, u32)| wire::Service {
+            name: name.into(),
+            port,
+        };
+        let services = services.iter().map(service).collect();
+        wire::ServiceList { services }.encode_to_vec()
+    };
+    let mut member = Member::new();
+    let mut services_in = |field: Vec<u8>| {
+        let body = [member.body().encode_to_vec(), field].concat();
+        let authority = member.certificate.authority();
+        let bytes = seal_encoded(&member.key.0, Purpose::Record, authority, &body);
+        member.verifier.record(&bytes).unwrap().services().len()
+    };
+    assert_eq!(services_in(list(&[("db", 1), ("web", 65_535)])), 2);
+    let names = Vec::from_iter((10..43).map(|n| n.to_string()));
+    for field in [
+        list(&[("web", 1), ("db", 1)]),
+        list(&[("web", 1), ("web", 2)]),
+        list(&[("Web", 1)]),
+        list(&[("\x1b[2J", 1)]),
+        list(&[("web", 0)]),
+        list(&[("web", 65_537)]),
+        list(&Vec::from_iter(names.iter().map(|name| (&**name, 1)))),
+        // The field as a number, and a name that is not UTF-8.
+        vec![9 << 3, 1],
+        vec![9 << 3 | 2, 5, 10, 1, 0xff, 16, 1],
+    ] {
+        assert_eq!(services_in(field.clone()), 0, "{field:?}");
+    }
 }
 
 #[test]
