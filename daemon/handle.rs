@@ -16,6 +16,7 @@ use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use crate::enrol::issuer::Report;
 use crate::enrol::issuer::service::Service;
 use crate::monitor::Snapshot;
+use crate::roster::Roster;
 use crate::settings::Seed;
 
 /// The longest time between one [`Status`] and the next, however long a round is.
@@ -43,12 +44,27 @@ pub struct Peers {
     pub version: u64,
     pub records: Vec<Arc<Record>>,
     pub hidden: Hidden,
+    pub reliability: Reliability,
+    /// How often they have turned [`Reliability::Unsound`] in this run.
+    pub outages: u64,
+    pub roster: Arc<Roster>,
+}
+
+/// Whether [`Peers`] can be taken for the truth about the cluster.
+#[derive(Default)]
+pub enum Reliability {
+    #[default]
+    Sound,
+    /// Some have stopped answering, and the fault may be this node's. It holds the last sound ones.
+    InDoubt(Arc<Peers>),
+    /// With the cause, as a sentence for the caller.
+    Unsound(String),
 }
 
 /// Addresses in the peers' records that are not served.
 pub type Hidden = BTreeSet<(NodeId, SocketAddr)>;
 
-/// The changes that led to one version of [`Peers`].
+/// The changes that led to one version of [`Peers`]. There are none if no peer changed.
 pub struct Update {
     pub version: u64,
     pub changes: Vec<Change>,

@@ -55,7 +55,7 @@ pub fn print_json_line(value: &impl Serialize) -> Result<()> {
 }
 
 /// `serde_json` escapes only the ASCII controls below the space.
-fn escape_json(json: &str) -> String {
+pub fn escape_json(json: &str) -> String {
     let mut escaped = String::with_capacity(json.len());
     for character in json.chars() {
         if character > '~' && is_unsafe(character) {
@@ -91,15 +91,49 @@ pub fn table<Row: AsRef<[String]>>(rows: impl IntoIterator<Item = Row>) -> Strin
 
 /// Peers under a heading, one a line.
 pub fn peer_table(peers: &[Peer]) -> String {
-    let heading = ["ID", "NAME", "ADDRESSES", "TAGS"].map(String::from);
-    table([heading].into_iter().chain(peers.iter().map(peer_row)))
+    peer_table_with([], peers.iter().map(|peer| (peer, [])))
 }
 
-pub fn peer_row(peer: &Peer) -> [String; 4] {
+/// The same, with further columns. Endpoints and services get a column where there are any.
+pub fn peer_table_with<'a, const N: usize>(
+    headings: [&str; N],
+    rows: impl Iterator<Item = (&'a Peer, [String; N])> + Clone,
+) -> String {
+    let has_endpoints = rows.clone().any(|(peer, _)| !peer.endpoints.is_empty());
+    let has_services = rows.clone().any(|(peer, _)| !peer.services.is_empty());
+    let row = |[id, name, addresses, services, tags]: [String; 5], more: [String; N]| {
+        let services = (has_services && !has_endpoints).then_some(services);
+        let cells = [id, name, addresses].into_iter().chain(more);
+        Vec::from_iter(cells.chain(services).chain([tags]))
+    };
+    let addresses = if has_endpoints {
+        "ENDPOINTS"
+    } else {
+        "ADDRESSES"
+    };
+    let heading = ["ID", "NAME", addresses, "SERVICES", "TAGS"].map(String::from);
+    let heading = row(heading, headings.map(String::from));
+    let rows = rows.map(|(peer, more)| row(peer_cells(peer), more));
+    table([heading].into_iter().chain(rows))
+}
+
+/// One peer, on a line of its own.
+pub fn peer_line(peer: &Peer) -> String {
+    let cells = peer_cells(peer).into_iter();
+    table([Vec::from_iter(cells.filter(|cell| !cell.is_empty()))])
+}
+
+fn peer_cells(peer: &Peer) -> [String; 5] {
+    let addresses = match peer.endpoints.is_empty() {
+        true => &peer.addresses,
+        false => &peer.endpoints,
+    };
+    let services = peer.services.iter();
     [
         short_id(&peer.id).to_owned(),
         peer.name.clone(),
-        peer.addresses.join(","),
+        addresses.join(","),
+        Vec::from_iter(services.map(|(name, port)| format!("{name}:{port}"))).join(","),
         tag_list(&peer.tags),
     ]
 }
@@ -118,26 +152,6 @@ pub fn tag_list(tags: &Tags) -> String {
         }
     };
     tags.iter().map(pair).collect::<Vec<_>>().join(" ")
-}
-
-/// A peer as `--json` shows it.
-#[derive(Serialize)]
-pub struct PeerJson<'a> {
-    id: &'a str,
-    name: &'a str,
-    addresses: &'a [String],
-    tags: &'a Tags,
-}
-
-impl<'a> From<&'a Peer> for PeerJson<'a> {
-    fn from(peer: &'a Peer) -> Self {
-        Self {
-            id: &peer.id,
-            name: &peer.name,
-            addresses: &peer.addresses,
-            tags: &peer.tags,
-        }
-    }
 }
 
 /// A length of time in its two largest units, such as `3d 4h`.

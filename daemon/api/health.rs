@@ -58,7 +58,7 @@ fn problem(code: &str, severity: Health, message: String, advice: &str) -> Optio
 }
 
 /// The loop cannot report this itself, so it is judged when the status is read.
-fn stalled(status: &Status) -> Option<Problem> {
+pub(super) fn stalled(status: &Status) -> Option<Problem> {
     let age = status.published.elapsed();
     if age < STALL_LIMIT {
         return None;

@@ -11,17 +11,22 @@ use peerlot_proto::v1::{
 };
 use tokio::sync::oneshot;
 use tonic::codegen::BoxStream;
+use tonic::metadata::MetadataValue;
 use tonic::{Request, Response, Status};
 
-use super::draw::{Draws, Filter};
+use super::draw::Draws;
 use super::limits::{Caller, MAX_TAGS};
 use super::shutdown::stopping;
 use super::stats::Stats;
-use super::{audit, convert, status, streams};
+use super::{audit, convert, guard, members, status, streams};
 use crate::handle::{Command, Handle};
 use crate::quoting::quote;
 
 pub type Answer<T> = Result<Response<T>, Status>;
+
+/// A daemon ignores request fields that it does not know. With this header it tells a client that it
+/// knows `service`, `require_healthy`, `all` and a watch's `tags`.
+const REVISION: (&str, &str) = ("peerlot-api-revision", "2");
 
 pub struct Api {
     handle: Handle,
@@ -63,39 +68,54 @@ pub fn from_admin<T>(request: Request<T>) -> Result<T, Status> {
     }
 }
 
+/// A plain draw goes without the header, which would slow it.
+fn respond<T>(message: T, with_revision: bool) -> Response<T> {
+    let mut response = Response::new(message);
+    if with_revision {
+        let (key, value) = REVISION;
+        (response.metadata_mut()).insert(key, MetadataValue::from_static(value));
+    }
+    response
+}
+
 #[tonic::async_trait]
 impl PeerService for Api {
     type StreamSamplesStream = BoxStream<StreamSamplesResponse>;
     type WatchPeersStream = BoxStream<WatchPeersResponse>;
 
     async fn get_peers(&self, request: Request<GetPeersRequest>) -> Answer<GetPeersResponse> {
-        let (peers, rng) = (self.handle.peers.load(), &mut rand::rng());
-        let drawn = self.draws.answer(&peers, request.into_inner(), rng);
-        drawn.map(Response::new)
+        let request = request.into_inner();
+        let with_revision = request.require_healthy || !request.service.is_empty();
+        let peers = guard::peers(&self.handle, request.require_healthy)?;
+        let drawn = self.draws.answer(&peers, request, &mut rand::rng())?;
+        Ok(respond(drawn, with_revision))
     }
 
     async fn stream_samples(
         &self,
         request: Request<StreamSamplesRequest>,
     ) -> Answer<Self::StreamSamplesStream> {
-        streams::samples(self.handle.clone(), request.into_inner()).map(Response::new)
+        let samples = streams::samples(self.handle.clone(), request.into_inner())?;
+        Ok(respond(samples, true))
     }
 
     async fn list_peers(&self, request: Request<ListPeersRequest>) -> Answer<ListPeersResponse> {
-        let request = request.into_inner();
-        let filter = Filter::new(request.tags, &[])?.offering(&request.service)?;
-        let held = self.handle.peers.load();
-        let matching = held.records.iter().filter(|record| filter.matches(record));
-        let peers = convert::listing(matching, &held.hidden, filter.service());
-        let members = Vec::new();
-        Ok(Response::new(ListPeersResponse { peers, members }))
+        let listed = members::list(&self.handle, request.into_inner())?;
+        Ok(respond(listed, true))
     }
 
     async fn watch_peers(
         &self,
         request: Request<WatchPeersRequest>,
     ) -> Answer<Self::WatchPeersStream> {
-        streams::watch(self.handle.clone(), request.into_inner()).map(Response::new)
+        let request = request.into_inner();
+        let require_healthy = request.require_healthy;
+        let open = || streams::watch(self.handle.clone(), request);
+        let events = match require_healthy {
+            true => guard::watch(self.handle.clone(), open)?,
+            false => open()?,
+        };
+        Ok(respond(events, true))
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {

@@ -133,7 +133,7 @@ impl Publisher {
         self.handle.peers.store(Arc::new(Peers {
             version,
             records,
-            hidden: Default::default(),
+            ..Peers::default()
         }));
         let changes = vec![Change {
             kind,

@@ -7,11 +7,14 @@ mod ca;
 mod certificates;
 mod check;
 mod connect;
+mod handler;
 mod init;
 mod manual;
+mod members;
 mod peers;
 mod plan;
 mod rotate;
+mod selection;
 mod short_ids;
 mod status;
 mod token;
@@ -56,13 +59,13 @@ enum Command {
     Run(connect::SettingsFile),
     /// Draw distinct live peers at random, never the node itself
     Peers(peers::PeersArgs),
-    /// List every peer that a draw could return now
-    Members(peers::MembersArgs),
+    /// List every peer that a draw could return now, or with --all every member known
+    Members(members::Args),
     /// Show whether the node is well, and why not
     Status(status::Args),
     /// Show which ids dominate the gossip, and whose keys to look into
     Audit(audit::Args),
-    /// Follow the peers as they come, change and go
+    /// Follow the peers as they come, change and go, or run a handler when they do
     Watch(watch::Args),
     /// Have the node contact another, and merge with its cluster
     Join(admin::JoinArgs),
@@ -96,7 +99,7 @@ impl Cli {
             Command::Token(args) => block_on(token::run(args)),
             Command::Run(file) => init::run(file.path()),
             Command::Peers(args) => block_on(peers::draw(args)),
-            Command::Members(args) => block_on(peers::list(args)),
+            Command::Members(args) => block_on(members::run(args)),
             Command::Status(args) => block_on(status::run(args)),
             Command::Audit(args) => block_on(audit::run(args)),
             Command::Watch(args) => block_on(watch::run(args)),

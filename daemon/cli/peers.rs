@@ -1,17 +1,16 @@
-//! `peerlot peers` and `peerlot members`.
+//! `peerlot peers`.
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use peerlot_client::Draw;
 use peerlot_client::proto::{DrawMethod, DrawStep, GetPeersResponse, Weighing};
-use peerlot_client::{Draw, Peer};
-use serde::Serialize;
 
 use super::connect::Daemon;
-use super::output::{self, PeerJson};
-use super::{collect_tags, parse_tag};
-use super::{short_ids, wrong_usage};
+use super::selection::Select;
+use super::{members, output, short_ids, wrong_usage};
 use crate::api::{MAX_COUNT, MAX_R};
+use crate::json;
 
 #[derive(clap::Args)]
 pub struct PeersArgs {
@@ -24,9 +23,8 @@ pub struct PeersArgs {
     )]
     count: u32,
 
-    /// Only peers with this tag; repeat to require several
-    #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = parse_tag)]
-    tags: Vec<(String, String)>,
+    #[command(flatten)]
+    select: Select,
 
     /// Never the peer with this id or short id; may be repeated
     #[arg(long, value_name = "ID")]
@@ -39,6 +37,10 @@ pub struct PeersArgs {
     /// Print a JSON array
     #[arg(long)]
     json: bool,
+
+    /// Print only one HOST:PORT for each peer, and fail if there is none
+    #[arg(long, requires = "service", conflicts_with = "json")]
+    endpoints: bool,
 
     #[command(flatten)]
     daemon: Daemon,
@@ -104,27 +106,6 @@ enum Step {
     RandomDirection,
 }
 
-#[derive(clap::Args)]
-pub struct MembersArgs {
-    /// Only peers with this tag; repeat to require several
-    #[arg(long = "tag", value_name = "KEY=VALUE", value_parser = parse_tag)]
-    tags: Vec<(String, String)>,
-
-    /// Print a JSON array
-    #[arg(long)]
-    json: bool,
-
-    #[command(flatten)]
-    daemon: Daemon,
-}
-
-#[derive(Serialize)]
-struct DrawnJson<'a> {
-    #[serde(flatten)]
-    peer: PeerJson<'a>,
-    inclusion_probability: f64,
-}
-
 pub async fn draw(mut args: PeersArgs) -> Result<()> {
     let weighted = args.design.peer_weight.iter().map(|(id, _)| id);
     if args
@@ -133,16 +114,13 @@ pub async fn draw(mut args: PeersArgs) -> Result<()> {
         .chain(weighted)
         .any(|id| short_ids::is_short(id))
     {
-        let held = args.daemon.connect().await?.members().await?;
+        let held = short_ids::known(&args.daemon.connect().await?).await?;
         args.exclude = short_ids::expand_all(&args.exclude, &held);
         for (id, _) in &mut args.design.peer_weight {
             *id = short_ids::expand_one(id, &held)?;
         }
     }
-    let mut draw = Draw::new(args.count);
-    for (key, value) in collect_tags(args.tags) {
-        draw = draw.tag(key, value);
-    }
+    let mut draw = args.select.draw(args.count);
     for id in args.exclude {
         draw = draw.exclude(id);
     }
@@ -151,29 +129,21 @@ pub async fn draw(mut args: PeersArgs) -> Result<()> {
     }
     let draw = args.design.apply(draw);
     let drawn = args.daemon.connect().await?.draw(draw).await?;
+    for warning in &drawn.warnings {
+        output::remark(&format!("warning: {warning}"));
+    }
     if let Some(weighing) = &drawn.weighing {
         args.design.explain(weighing);
     }
     if args.json {
-        let json = with_chances(&drawn).map(|(peer, chance)| DrawnJson {
-            peer: peer.into(),
-            inclusion_probability: chance,
-        });
-        output::print_json(&json.collect::<Vec<_>>())
+        output::print_json(&json::drawn(&drawn))
+    } else if args.endpoints {
+        ensure!(!drawn.peers.is_empty(), args.select.no_match());
+        members::print_endpoints(&drawn.peers)
     } else if drawn.weighing.is_some() {
         print_weighted(&drawn)
     } else {
-        print_table(&drawn.peers)
-    }
-}
-
-pub async fn list(args: MembersArgs) -> Result<()> {
-    let tags = collect_tags(args.tags);
-    let peers = args.daemon.connect().await?.members_with(tags).await?;
-    if args.json {
-        output::print_json(&peers.iter().map(PeerJson::from).collect::<Vec<_>>())
-    } else {
-        print_table(&peers)
+        members::print_table(&drawn.peers, &args.select)
     }
 }
 
@@ -261,28 +231,13 @@ fn parse_peer_weight(text: &str) -> Result<(String, f64), &'static str> {
     Ok((id.to_owned(), parse_weight(weight)?))
 }
 
-fn with_chances(drawn: &GetPeersResponse) -> impl Iterator<Item = (&Peer, f64)> {
-    let chances = drawn.inclusion_probabilities.iter().copied();
-    drawn.peers.iter().zip(chances)
-}
-
 fn print_weighted(drawn: &GetPeersResponse) -> Result<()> {
     if drawn.peers.is_empty() {
         output::remark("no live peer matches and has a weight above 0");
         return Ok(());
     }
-    let heading = ["ID", "NAME", "ADDRESSES", "CHANCE", "TAGS"].map(String::from);
-    let rows = with_chances(drawn).map(|(peer, chance)| {
-        let [id, name, addresses, tags] = output::peer_row(peer);
-        [id, name, addresses, format!("{:.2}%", chance * 100.0), tags]
-    });
-    output::print(&output::table([heading].into_iter().chain(rows)))
-}
-
-fn print_table(peers: &[Peer]) -> Result<()> {
-    if peers.is_empty() {
-        output::remark("no live peer matches; `peerlot status` says whether the node has any");
-        return Ok(());
-    }
-    output::print(&output::peer_table(peers))
+    let chances = drawn.inclusion_probabilities.iter();
+    let cells = chances.map(|chance| [format!("{:.2}%", chance * 100.0)]);
+    let rows = drawn.peers.iter().zip(cells);
+    output::print(&output::peer_table_with(["CHANCE"], rows))
 }

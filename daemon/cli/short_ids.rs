@@ -3,10 +3,18 @@
 //! The API takes only whole ids, since a member can make a key whose first digits match another's.
 
 use anyhow::{Result, bail};
-use peerlot_client::Peer;
+use peerlot_client::{Client, Error, Peer, Selection};
 
 pub fn is_short(id: &str) -> bool {
     (8..64).contains(&id.len()) && id.chars().all(|c| c.is_ascii_hexdigit())
+}
+
+/// Whom a short id can mean. That includes the suspected and the dead, who may be back by the draw.
+pub async fn known(client: &Client) -> Result<Vec<Peer>> {
+    match client.all_members(Selection::new()).await {
+        Err(Error::Unsupported(_)) => Ok(client.members().await?),
+        members => Ok(members?.into_iter().filter_map(|it| it.peer).collect()),
+    }
 }
 
 fn matching<'a>(short: &str, held: &'a [Peer]) -> Vec<&'a str> {
@@ -29,7 +37,7 @@ pub fn expand_one(id: &str, held: &[Peer]) -> Result<String> {
     }
     match matching(id, held)[..] {
         [only] => Ok(only.to_owned()),
-        [] => bail!("no peer's id starts with {id}; `peerlot members` shows them"),
+        [] => bail!("no peer's id starts with {id}; `peerlot members --all` shows them"),
         ref several => bail!(
             "several ids start with {id}; give one of:\n  {}",
             several.join("\n  ")

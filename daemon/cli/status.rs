@@ -9,8 +9,9 @@ use peerlot_identity::Timestamp;
 use serde::Serialize;
 
 use super::connect::Daemon;
-use super::output::{self, PeerJson, plain, size, span};
+use super::output::{self, plain, size, span};
 use crate::clock::unix_now;
+use crate::json::PeerJson;
 
 #[derive(clap::Args)]
 pub struct Args {

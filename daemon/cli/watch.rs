@@ -1,16 +1,29 @@
 //! `peerlot watch`.
 
 use anyhow::Result;
+use clap::builder::NonEmptyStringValueParser;
 use peerlot_client::{Change, ChangeReason, Error, Event, Snapshot};
 use peerlot_identity::Timestamp;
 use serde::Serialize;
 
 use super::connect::Daemon;
-use super::output::{self, PeerJson};
+use super::selection::Select;
+use super::{handler, output};
 use crate::clock::unix_now;
+use crate::json::PeerJson;
 
 #[derive(clap::Args)]
 pub struct Args {
+    #[command(flatten)]
+    select: Select,
+
+    /// Run this shell command at the start and after changes, with the peers on its stdin
+    ///
+    /// It gets what `members --json` prints, and runs one at a time, again after a failure, and never
+    /// while the node is failing or has yet to reach its cluster. The watch outlives the daemon.
+    #[arg(long, value_name = "COMMAND", conflicts_with = "json", value_parser = NonEmptyStringValueParser::new())]
+    exec: Option<String>,
+
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
@@ -36,7 +49,11 @@ enum EventJson<'a> {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let mut events = args.daemon.connect().await?.watch().await?;
+    let selection = args.select.selection();
+    if let Some(command) = &args.exec {
+        return handler::run(command, &args.daemon, selection).await;
+    }
+    let mut events = args.daemon.connect().await?.watch_of(selection).await?;
     loop {
         let event = events.receive().await;
         let time = Timestamp(unix_now()).to_string();
@@ -84,7 +101,7 @@ fn print_change(change: Change, time: &str, json: bool) -> Result<()> {
             peer: PeerJson::from(&peer),
         });
     }
-    let peer = output::table([output::peer_row(&peer)]);
+    let peer = output::peer_line(&peer);
     output::print(&format!("{time}  {reason:12}  {peer}"))
 }
 

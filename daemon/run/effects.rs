@@ -13,7 +13,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use peerlot_gossip::{Effect, Farewell, LinkId, Notice, Refusal};
+use peerlot_gossip::{Effect, Farewell, LinkId, Message, Notice, Refusal};
 use peerlot_identity::NodeId;
 use peerlot_transport::{CloseReason, Link, LinkError, Refused};
 use tracing::{debug, error, info, warn};
@@ -117,7 +117,17 @@ impl Daemon {
         };
         let (now, peer, address) = (self.now(), link.certificate().node(), link.remote());
         match self.intake.open(now, peer, bytes, self.node.counters_mut()) {
-            Ok(Some(message)) => self.node.receive(now, id, message),
+            Ok(Some(message)) => {
+                let exchanges = self.node.counters().exchanges;
+                // Pings keep arriving where only the way out is cut.
+                let counts = peer != self.node.id() && !matches!(message, Message::Ping);
+                let has_more = matches!(message, Message::Sample { more: true, .. });
+                self.node.receive(now, id, message);
+                if counts {
+                    let ends_exchange = !has_more && self.node.counters().exchanges > exchanges;
+                    self.publisher.heard(now, ends_exchange);
+                }
+            }
             Ok(None) => {}
             Err(offence) => {
                 self.links.close(id, CloseReason::Misbehaved);
@@ -167,7 +177,7 @@ impl Daemon {
                 Effect::Changed(change) => {
                     self.storage.peers_changed();
                     self.seeds.peers_changed();
-                    self.publisher.add(change);
+                    self.publisher.add(self.now(), change);
                 }
                 Effect::Heard { relay, records } => {
                     self.monitor.hear(relay, &records, self.now().unix)
@@ -220,6 +230,7 @@ impl Daemon {
             Notice::Signed => self.storage.save_soon(),
             Notice::Revocation(id) => {
                 self.storage.save_soon();
+                self.publisher.revoked(self.now(), id, id == self.node.id());
                 info!(%id, "a key is revoked");
             }
             Notice::Superseded => info!(

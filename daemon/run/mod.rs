@@ -11,6 +11,7 @@ mod enrolment;
 mod first_start;
 mod links;
 mod publish;
+mod readiness;
 mod reload;
 mod seeds;
 mod startup;
@@ -198,6 +199,7 @@ impl Daemon {
         let started = Instant::now();
         let config = gossip_config(&settings);
         let intake = Intake::new(&config, verifier, rand::random());
+        let publisher = publish::Publisher::new(&config, &remembered);
         let mut node = Node::new(
             now_since(started),
             config,
@@ -226,7 +228,7 @@ impl Daemon {
         tokio::spawn(links::accept(endpoint.clone(), events.clone()));
         Ok(Self {
             monitor: Monitor::new(settings.sampler.memory, rand::random()),
-            publisher: publish::Publisher::default(),
+            publisher,
             authorities: credentials.authorities,
             links: links::Links::default(),
             seeds: seeds::Seeds::default(),

@@ -5,13 +5,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use peerlot_gossip::{Change, ChangeKind, Now, Refusal};
-use peerlot_proto::v1::Problem;
+use peerlot_gossip::{Change, ChangeKind, Config, Now, Refusal, Remembered};
+use peerlot_identity::NodeId;
+use peerlot_proto::v1::{Health, Problem};
+use peerlot_rate::{Rate, TokenBucket};
 use tokio::sync::{broadcast, mpsc, watch};
 use tracing::{debug, info, warn};
 
 use super::Daemon;
-use crate::handle::{Command, HEARTBEAT, Handle, Peers, STALL_LIMIT, Status, Update};
+use super::readiness::{Facts, Readiness, Verdict};
+use crate::clock::unix_now;
+use crate::handle::{Command, HEARTBEAT, Handle, Peers, Reliability, STALL_LIMIT, Status, Update};
+use crate::roster::Roster;
 use crate::{api, logging};
 
 /// Updates that a watcher may fall behind by before it is told that it lagged.
@@ -20,6 +25,10 @@ const UPDATE_BACKLOG: usize = 256;
 const REMINDER: Duration = Duration::from_secs(24 * 3600);
 /// The seeds and the monitor log these themselves, with more detail.
 const LOGGED_ELSEWHERE: [&str; 3] = ["alone", "seeds_failing", "bias_alarm"];
+/// The most members of a cluster whose joins are logged at `info`.
+const SMALL_CLUSTER: usize = 100;
+/// Joins logged at that level, so that churn cannot flood the log.
+const JOIN_LINES: Rate = Rate::new(Duration::from_secs(10), 32);
 
 pub struct Publisher {
     peers: Arc<ArcSwap<Peers>>,
@@ -33,10 +42,15 @@ pub struct Publisher {
     status_time: Duration,
     /// When each present problem was last logged.
     logged: HashMap<String, Duration>,
+    readiness: Readiness,
+    roster: Arc<Roster>,
+    /// Until then, the peers that it adds are not joining: it is.
+    has_been_ready: bool,
+    join_lines: TokenBucket,
 }
 
-impl Default for Publisher {
-    fn default() -> Self {
+impl Publisher {
+    pub fn new(config: &Config, remembered: &Remembered) -> Self {
         Self {
             peers: Arc::default(),
             status: None,
@@ -46,16 +60,18 @@ impl Default for Publisher {
             status_round: None,
             status_time: Duration::ZERO,
             logged: HashMap::new(),
+            readiness: Readiness::new(config.probe_timeout, config.interval, remembered),
+            roster: Arc::new(Roster::new(unix_now())),
+            has_been_ready: false,
+            join_lines: TokenBucket::default(),
         }
     }
-}
 
-impl Publisher {
     #[deny(
         clippy::wildcard_enum_match_arm,
         clippy::match_wildcard_for_single_variants
     )]
-    pub fn add(&mut self, change: Change) {
+    pub fn add(&mut self, now: Now, change: Change) {
         let (name, id) = (change.record.name(), change.record.id());
         match change.kind {
             ChangeKind::Unresponsive => info!(name, id = %id.short(), "peer is unresponsive"),
@@ -68,8 +84,26 @@ impl Publisher {
             }
             kind => info!(name, id = %id.short(), ?kind, "peer changed"),
         }
+        if change.kind == ChangeKind::Unresponsive {
+            self.readiness.withheld(now.elapsed);
+        }
+        self.roster.apply(&change, now.unix);
         self.changes.push(change);
         self.invalidate_status();
+    }
+
+    /// Notes a message from a peer, which may be the last of an exchange of members.
+    pub fn heard(&mut self, now: Now, ends_exchange: bool) {
+        if self.readiness.heard(now.elapsed, ends_exchange) {
+            self.invalidate_status();
+        }
+    }
+
+    pub fn revoked(&mut self, now: Now, id: NodeId, is_own: bool) {
+        match is_own {
+            true => Arc::make_mut(&mut self.roster).own_since = now.unix,
+            false => self.roster.revoke(id, now.unix),
+        }
     }
 
     pub fn peers(&self) -> Arc<ArcSwap<Peers>> {
@@ -91,6 +125,14 @@ impl Publisher {
 
     pub fn stop(&self) {
         self.stopping.send_replace(true);
+    }
+
+    fn log_joins(&mut self, now: Duration) {
+        for Change { kind, record, .. } in &self.changes {
+            if *kind == ChangeKind::Added && self.join_lines.spend(JOIN_LINES, now, 1) {
+                info!(name = record.name(), id = %record.id().short(), "peer joined");
+            }
+        }
     }
 
     fn log_problems(&mut self, now: Duration, problems: &[Problem]) {
@@ -137,19 +179,6 @@ impl Daemon {
 
     pub(super) fn publish(&mut self, now: Now) {
         let publisher = &mut self.publisher;
-        if !publisher.changes.is_empty() {
-            let version = publisher.peers.load().version + 1;
-            publisher.peers.store(Arc::new(Peers {
-                version,
-                records: self.node.peers().cloned().collect(),
-                hidden: self.node.hidden_addresses().collect(),
-            }));
-            // This fails only when nobody is watching.
-            let _ = publisher.updates.send(Arc::new(Update {
-                version,
-                changes: std::mem::take(&mut publisher.changes),
-            }));
-        }
         let round = self.node.counters().rounds;
         let age = now.elapsed - publisher.status_time;
         if publisher.status_round.replace(round) == Some(round) && age < HEARTBEAT {
@@ -162,9 +191,14 @@ impl Daemon {
                 "the gossip loop was stalled, and runs again"
             );
         }
-        let held = publisher.peers.load().records.len();
+        let held = match publisher.changes.is_empty() {
+            true => publisher.peers.load().records.len(),
+            false => self.node.peers().count(),
+        };
         let status = self.status(now);
         let problems = api::problems(&status, held, now.unix);
+        let reliability = self.reliability(now, held, &status, &problems);
+        self.publish_peers(reliability);
         let summary = format!("Serving {held} of about {} peers", status.population - 1);
         self.systemd.show(match problems.first() {
             Some(worst) => format!("{summary}; {}", worst.message),
@@ -174,6 +208,92 @@ impl Daemon {
         if let Some(published) = &self.publisher.status {
             published.store(Arc::new(status));
         }
+    }
+
+    fn reliability(
+        &mut self,
+        now: Now,
+        served: usize,
+        status: &Status,
+        problems: &[Problem],
+    ) -> Reliability {
+        let (node, publisher) = (&self.node, &mut self.publisher);
+        let published = publisher.peers.load_full();
+        let earlier = match &published.reliability {
+            Reliability::InDoubt(earlier) => earlier,
+            Reliability::Sound | Reliability::Unsound(_) => &published,
+        };
+        let facts = Facts {
+            served,
+            is_served: &|id| node.peer(id).is_some(),
+            memory: status.memory,
+            has_lost_peers: status.withheld + status.lost > 0,
+            is_searching: &|| self.seeds.are_pending() || !node.remembered().peers.is_empty(),
+            last_ready: &|| earlier.records.iter().map(|record| record.id()).collect(),
+        };
+        let verdict = publisher.readiness.judge(now.elapsed, &facts);
+
+        let is_small = status.population <= SMALL_CLUSTER.min(status.memory);
+        if publisher.has_been_ready && is_small {
+            publisher.log_joins(now.elapsed);
+        }
+        if verdict == Verdict::Ready && !publisher.has_been_ready {
+            publisher.has_been_ready = true;
+            if served > 0 {
+                info!(peers = served, "joined the cluster");
+            }
+        }
+
+        if let Some(worst) = problems
+            .first()
+            .filter(|it| it.severity() == Health::Failing)
+        {
+            return Reliability::Unsound(format!("the node is failing: {}", worst.message));
+        }
+        let cause = match verdict {
+            Verdict::Ready => return Reliability::Sound,
+            Verdict::Silent if matches!(earlier.reliability, Reliability::Sound) => {
+                return Reliability::InDoubt(earlier.clone());
+            }
+            Verdict::Joining if served == 0 => "the node has yet to reach its cluster",
+            Verdict::Joining if !publisher.has_been_ready => {
+                "the node is still learning its cluster's members"
+            }
+            Verdict::Joining | Verdict::Silent => {
+                "the node lost touch with its cluster, and has yet to learn the members again"
+            }
+        };
+        Reliability::Unsound(cause.to_owned())
+    }
+
+    /// Publishes a new version of the peers, if anything about them is new.
+    fn publish_peers(&mut self, reliability: Reliability) {
+        use Reliability::{InDoubt, Sound, Unsound};
+        let publisher = &mut self.publisher;
+        let before = publisher.peers.load_full();
+        let (is_same, is_outage) = match (&before.reliability, &reliability) {
+            (Sound, Sound) | (InDoubt(_), InDoubt(_)) => (true, false),
+            (Unsound(old), Unsound(new)) => (old == new, false),
+            (_, new) => (false, matches!(new, Unsound(_))),
+        };
+        if is_same && publisher.changes.is_empty() && Arc::ptr_eq(&before.roster, &publisher.roster)
+        {
+            return;
+        }
+        let version = before.version + 1;
+        publisher.peers.store(Arc::new(Peers {
+            version,
+            records: self.node.peers().cloned().collect(),
+            hidden: self.node.hidden_addresses().collect(),
+            reliability,
+            outages: before.outages + u64::from(is_outage),
+            roster: publisher.roster.clone(),
+        }));
+        // This fails only when nobody is watching.
+        let _ = publisher.updates.send(Arc::new(Update {
+            version,
+            changes: std::mem::take(&mut publisher.changes),
+        }));
     }
 
     fn status(&self, now: Now) -> Status {

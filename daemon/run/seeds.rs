@@ -38,6 +38,14 @@ impl Seeds {
         self.answered_in_vain.clear();
     }
 
+    /// Whether a seed is being tried or has failed, so that it may yet lead to a cluster.
+    pub fn are_pending(&self) -> bool {
+        self.is_resolving()
+            || !self.dials.is_empty()
+            || !self.answered_in_vain.is_empty()
+            || !self.errors.is_empty()
+    }
+
     fn is_resolving(&self) -> bool {
         self.lookups.values().any(Attempts::is_waiting)
     }

@@ -10,10 +10,10 @@ use tonic::{Response, Status};
 use crate::proto::peer_service_client::PeerServiceClient;
 use crate::proto::{
     GetAuditRequest, GetAuditResponse, GetPeersResponse, GetStatusRequest, GetStatusResponse,
-    JoinRequest, LeaveRequest, ListPeersRequest, RevokeRequest, SetTagsRequest,
+    JoinRequest, LeaveRequest, ListPeersRequest, ListPeersResponse, RevokeRequest, SetTagsRequest,
     StreamSamplesRequest, WatchPeersRequest,
 };
-use crate::{Draw, Error, Event, Peer, Subscription, Tags, Target};
+use crate::{Draw, Error, Event, Member, Peer, Selection, Subscription, Tags, Target};
 
 /// The socket of the packaged service.
 pub const DEFAULT_SOCKET: &str = "/run/peerlot/api.sock";
@@ -34,6 +34,9 @@ const CALL_WINDOW_BYTES: u32 = 256 << 10;
 /// calls. It reserves no memory. `h2` also sizes its allowance for small frames by it, and closes
 /// the connection when unread ones exceed that.
 const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
+
+/// The header by which a daemon shows that it knows the request fields added since the first release.
+const REVISION_KEY: &str = "peerlot-api-revision";
 
 /// A connection to a daemon. Clones share it, and it reconnects after the daemon restarts.
 #[derive(Clone, Debug)]
@@ -94,7 +97,8 @@ impl Client {
 
     /// Draws peers as `draw` describes.
     pub async fn draw(&self, draw: Draw) -> Result<GetPeersResponse, Error> {
-        self.call(self.stub().get_peers(draw.0)).await
+        let is_recent = draw.0.require_healthy || !draw.0.service.is_empty();
+        self.read(is_recent, self.stub().get_peers(draw.0)).await
     }
 
     /// Draws one peer that has `tags` every `interval`, independently each time.
@@ -105,12 +109,26 @@ impl Client {
         tags: Tags,
         interval: Duration,
     ) -> Result<Subscription<Peer>, Error> {
+        self.samples_of(Selection::new().tags(tags), interval).await
+    }
+
+    /// The same, among the selected peers. It waits while there are none, so it never gives a false
+    /// empty answer, and [`Selection::require_healthy`] has no effect.
+    pub async fn samples_of(
+        &self,
+        selection: Selection,
+        interval: Duration,
+    ) -> Result<Subscription<Peer>, Error> {
+        let is_recent = !selection.service.is_empty();
         let request = StreamSamplesRequest {
-            tags,
+            tags: selection.tags,
+            service: selection.service,
             interval_ms: u32::try_from(interval.as_micros().div_ceil(1000)).unwrap_or(u32::MAX),
             ..Default::default()
         };
-        let stream = self.call(self.stub().stream_samples(request)).await?;
+        let stream = self
+            .read(is_recent, self.stub().stream_samples(request))
+            .await?;
         Ok(Subscription::new(stream, self.target.clone(), |m| m.peer))
     }
 
@@ -121,17 +139,49 @@ impl Client {
 
     /// Lists the members that have all of `tags`.
     pub async fn members_with(&self, tags: Tags) -> Result<Vec<Peer>, Error> {
+        self.members_of(Selection::new().tags(tags)).await
+    }
+
+    /// Lists the selected members.
+    pub async fn members_of(&self, selection: Selection) -> Result<Vec<Peer>, Error> {
+        Ok(self.list(selection, false).await?.peers)
+    }
+
+    /// The same, with each one's state, and with the node itself and those that are suspected or
+    /// lately gone, where they match.
+    pub async fn all_members(&self, selection: Selection) -> Result<Vec<Member>, Error> {
+        Ok(self.list(selection, true).await?.members)
+    }
+
+    async fn list(&self, selection: Selection, all: bool) -> Result<ListPeersResponse, Error> {
+        let is_recent = all || selection.require_healthy || !selection.service.is_empty();
         let request = ListPeersRequest {
-            tags,
-            ..Default::default()
+            tags: selection.tags,
+            service: selection.service,
+            require_healthy: selection.require_healthy,
+            all,
         };
-        Ok(self.call(self.stub().list_peers(request)).await?.peers)
+        self.read(is_recent, self.stub().list_peers(request)).await
     }
 
     /// Follows the members: a snapshot, then changes, and a new snapshot if the reader lags.
     pub async fn watch(&self) -> Result<Subscription<Event>, Error> {
-        let request = WatchPeersRequest::default();
-        let stream = self.call(self.stub().watch_peers(request)).await?;
+        self.watch_of(Selection::new()).await
+    }
+
+    /// The same, for the selected members. One that stops matching comes once more, not served.
+    ///
+    /// It ends when the daemon stops. A [`Follower`](crate::Follower) carries on.
+    pub async fn watch_of(&self, selection: Selection) -> Result<Subscription<Event>, Error> {
+        let is_recent = selection != Selection::new();
+        let request = WatchPeersRequest {
+            tags: selection.tags,
+            service: selection.service,
+            require_healthy: selection.require_healthy,
+        };
+        let stream = self
+            .read(is_recent, self.stub().watch_peers(request))
+            .await?;
         Ok(Subscription::new(stream, self.target.clone(), |m| m.event))
     }
 
@@ -179,6 +229,22 @@ impl Client {
 
     fn stub(&self) -> PeerServiceClient<Channel> {
         PeerServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_RESPONSE_BYTES)
+    }
+
+    /// Makes a call that reads peers. An older daemon would answer one with `recent_fields` as if
+    /// they were not there.
+    async fn read<T>(
+        &self,
+        recent_fields: bool,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Error> {
+        let checked = async {
+            let response = call.await?;
+            let is_understood = !recent_fields || response.metadata().contains_key(REVISION_KEY);
+            Ok(response.map(|message| is_understood.then_some(message)))
+        };
+        let answer = self.call(checked).await?;
+        answer.ok_or_else(|| Error::Unsupported(self.target.clone()))
     }
 
     pub(crate) async fn call<T>(

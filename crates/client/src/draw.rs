@@ -22,6 +22,19 @@ impl Draw {
         self
     }
 
+    /// Only peers that offer this service. Each comes with its `endpoints`.
+    pub fn service(mut self, name: impl Into<String>) -> Self {
+        self.0.service = name.into();
+        self
+    }
+
+    /// Fails with [`Error::Unhealthy`](crate::Error::Unhealthy) while the node is failing or has yet
+    /// to reach its cluster, where the draw could be empty through no fault of the peers.
+    pub fn require_healthy(mut self) -> Self {
+        self.0.require_healthy = true;
+        self
+    }
+
     /// Never the peer with this id.
     pub fn exclude(mut self, id: impl Into<String>) -> Self {
         self.0.exclude_ids.push(id.into());

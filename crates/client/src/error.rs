@@ -8,6 +8,9 @@ use std::{fmt, io, iter};
 
 use tonic::{Code, Status};
 
+/// What tells an unhealthy node's UNAVAILABLE from that of a daemon that is stopping.
+const UNHEALTHY_KEY: &str = "peerlot-unhealthy";
+
 /// Where a client looks for its daemon.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -28,7 +31,7 @@ impl fmt::Display for Target {
 }
 
 /// Why a call failed.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// Nothing listens there.
@@ -74,6 +77,15 @@ pub enum Error {
     /// The daemon is shutting down.
     #[error("the daemon at {0} is stopping")]
     Stopping(Target),
+    /// The call required a healthy node, and this one is failing or has yet to reach its cluster.
+    #[error("{0}")]
+    Unhealthy(String),
+    /// The daemon ignored part of the request, so its answer was not what was asked for.
+    #[error(
+        "the daemon at {0} is too old to select by service, filter a watch, list all members or \
+         require health; upgrade and restart it"
+    )]
+    Unsupported(Target),
     /// Any other answer, such as that of an older daemon to a newer call.
     #[error("unexpected answer from {target}: {answer}")]
     Unexpected {
@@ -112,6 +124,9 @@ impl Error {
             Code::PermissionDenied => Self::NotAllowed(message),
             Code::ResourceExhausted => Self::Busy(message),
             Code::FailedPrecondition => Self::Failed(message),
+            Code::Unavailable if status.metadata().contains_key(UNHEALTHY_KEY) => {
+                Self::Unhealthy(message)
+            }
             Code::Unavailable => Self::Stopping(target.clone()),
             code => Self::Unexpected {
                 target: target.clone(),

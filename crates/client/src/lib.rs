@@ -9,6 +9,10 @@
 //!     println!("{} at {:?}", peer.name, peer.addresses);
 //! }
 //! let nearby = client.draw(Draw::new(2).tag("zone", "a")).await?.peers;
+//! let web = client.draw(Draw::new(1).service("web").require_healthy()).await?;
+//! if let Some(peer) = web.peers.first() {
+//!     println!("http://{}/", peer.endpoints[0]);
+//! }
 //! # Ok(())
 //! # }
 //! ```
@@ -16,15 +20,19 @@
 mod client;
 mod draw;
 mod error;
+mod follow;
 mod issuer;
+mod selection;
 mod stream;
 
 pub use client::{Client, DEFAULT_SOCKET};
 pub use draw::Draw;
 pub use error::{Error, Target};
+pub use follow::Follower;
 pub use peerlot_proto::v1 as proto;
 pub use proto::watch_peers_response::Event;
-pub use proto::{Change, ChangeReason, Health, Peer, Problem, Snapshot};
+pub use proto::{Change, ChangeReason, Health, Member, MemberState, Peer, Problem, Snapshot};
+pub use selection::Selection;
 pub use stream::Subscription;
 
 /// A node's tags, by key.

@@ -10,9 +10,9 @@ use crate::api::testing::{certified_record, offering, record, tags};
 fn snapshot(records: &[Arc<Record>]) -> Arc<Peers> {
     let records = records.to_vec();
     Arc::new(Peers {
-        hidden: Default::default(),
         version: 1,
         records,
+        ..Peers::default()
     })
 }
 
