@@ -11,6 +11,7 @@ use peerlot_identity::{Record, Tags};
 use super::filter::{has_all, offers};
 use super::weights::Claim;
 use crate::handle::Peers;
+use crate::quoting::quote;
 
 /// Queries kept. Each takes up to 24 bytes a peer, and one that was dropped is only slower.
 const CACHED_QUERIES: usize = 16;
@@ -42,16 +43,22 @@ impl Candidate {
     }
 }
 
+pub struct Matching {
+    pub candidates: Vec<Candidate>,
+    /// About tags that the query reads and that none of them has.
+    pub warnings: Vec<String>,
+}
+
 #[derive(Default)]
 pub struct Cache {
     peers: Weak<Peers>,
     /// Oldest first.
-    queries: VecDeque<(Query, Arc<[Candidate]>)>,
+    queries: VecDeque<(Query, Arc<Matching>)>,
 }
 
 impl Cache {
     /// The peers that match, sorted by spread value.
-    pub fn candidates(&mut self, peers: &Arc<Peers>, query: Query) -> Arc<[Candidate]> {
+    pub fn candidates(&mut self, peers: &Arc<Peers>, query: Query) -> Arc<Matching> {
         if self.peers.as_ptr() != Arc::as_ptr(peers) {
             self.peers = Arc::downgrade(peers);
             self.queries.clear();
@@ -75,8 +82,9 @@ impl Query {
             && (!needs_certificate || record.certificate().names_service(&self.service))
     }
 
-    fn run(&self, records: &[Arc<Record>]) -> Arc<[Candidate]> {
+    fn run(&self, records: &[Arc<Record>]) -> Arc<Matching> {
         let mut matching = Vec::with_capacity(records.len());
+        let (mut has_weight, mut has_spread) = (false, false);
         for (index, record) in (0..).zip(records) {
             let fixed = record.certificate().tags();
             let tags = if self.certified_only {
@@ -86,8 +94,10 @@ impl Query {
             };
             if has_all(tags, &self.tags) && self.is_offered_by(record) {
                 let certified = fixed.contains_key(&self.weight_tag);
-                let claim = Claim::read(tags.get(&self.weight_tag), certified);
-                matching.push((tags.get(&self.spread_tag), index, claim));
+                let (weight, spread) = (tags.get(&self.weight_tag), tags.get(&self.spread_tag));
+                has_weight |= weight.is_some();
+                has_spread |= spread.is_some();
+                matching.push((spread, index, Claim::read(weight, certified)));
             }
         }
         if self.by_id {
@@ -103,7 +113,27 @@ impl Query {
             };
             candidates.extend(members.iter().map(candidate));
         }
-        candidates.into()
+        let mut warnings = Vec::new();
+        for (key, is_found, purpose) in [
+            (&self.weight_tag, has_weight, "weigh by"),
+            (&self.spread_tag, has_spread, "spread over"),
+        ] {
+            if !key.is_empty() && !is_found && !candidates.is_empty() {
+                let kind = if self.certified_only {
+                    "certified tag"
+                } else {
+                    "tag"
+                };
+                let key = quote(key);
+                warnings.push(format!(
+                    "no matching peer has the {kind} {key} to {purpose}"
+                ));
+            }
+        }
+        Arc::new(Matching {
+            candidates,
+            warnings,
+        })
     }
 }
 

@@ -70,7 +70,7 @@ impl Draws {
         };
         let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
         let matching = cache.candidates(peers, query);
-        let mut candidates = Cow::Borrowed(&*matching);
+        let mut candidates = Cow::Borrowed(&matching.candidates[..]);
         if !excluded.is_empty() {
             let allowed =
                 |peer: &Candidate| excluded.binary_search(&peer.record(peers).id()).is_err();
@@ -86,13 +86,16 @@ impl Draws {
             unequal(&candidates, &weights, count, method, rng)
                 .map_err(|error| Status::internal(error.to_string()))?
         };
-        Ok(respond(
-            drawn,
-            |peer| peer.record(peers),
-            &peers.hidden,
-            &service,
-            weighing,
-        ))
+        Ok(GetPeersResponse {
+            warnings: matching.warnings.clone(),
+            ..respond(
+                drawn,
+                |peer| peer.record(peers),
+                &peers.hidden,
+                &service,
+                weighing,
+            )
+        })
     }
 }
 

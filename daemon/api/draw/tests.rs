@@ -371,3 +371,28 @@ fn a_service_narrows_a_draw_together_with_tags_weights_and_spread() {
     let refusal = drawn("a.b", |_| {}).unwrap_err();
     assert_eq!(refusal.code(), Code::InvalidArgument);
 }
+
+#[test]
+fn a_weight_or_spread_tag_warns_only_if_peers_match_and_none_has_it() {
+    let records = [record(1, &[("zone", "a")]), record(2, &[("size", "2")])];
+    let warnings = |weight: &str, spread: &str, filter: &[(&str, &str)]| {
+        let request = GetPeersRequest {
+            weight_tag: weight.into(),
+            spread_tag: spread.into(),
+            tags: tags(filter),
+            ..request(1)
+        };
+        let rng = &mut StdRng::seed_from_u64(1);
+        answer(&records, request, rng).unwrap().warnings
+    };
+    assert!(warnings("size", "zone", &[]).is_empty());
+    assert!(warnings("size", "rack", &[("zone", "b")]).is_empty());
+    assert_eq!(
+        warnings("", "zome", &[]),
+        [r#"no matching peer has the tag "zome" to spread over"#]
+    );
+    assert_eq!(
+        warnings("size", "zone", &[("zone", "a")]),
+        [r#"no matching peer has the tag "size" to weigh by"#]
+    );
+}
