@@ -13,6 +13,8 @@ mod cli;
 mod draws;
 mod enrolment;
 mod forgery;
+mod handlers;
+mod members;
 mod membership;
 mod metrics;
 mod plan;
