@@ -252,14 +252,14 @@ impl Daemon {
         }
         let cause = match verdict {
             Verdict::Ready => return Reliability::Sound,
-            Verdict::Silent if matches!(earlier.reliability, Reliability::Sound) => {
+            Verdict::InDoubt if matches!(earlier.reliability, Reliability::Sound) => {
                 return Reliability::InDoubt(earlier.clone());
             }
             Verdict::Joining if served == 0 => "the node has yet to reach its cluster",
             Verdict::Joining if !publisher.has_been_ready => {
                 "the node is still learning its cluster's members"
             }
-            Verdict::Joining | Verdict::Silent => {
+            Verdict::Joining | Verdict::InDoubt => {
                 "the node lost touch with its cluster, and has yet to learn the members again"
             }
         };

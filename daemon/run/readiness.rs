@@ -9,7 +9,10 @@ use std::time::Duration;
 use peerlot_gossip::Remembered;
 use peerlot_identity::NodeId;
 
-/// Probe timeouts for which a silent node waits to hear from anyone: as long as a handshake gets.
+/// Rounds for which a node in doubt waits to hear from anyone. In a sampled cluster it may look for
+/// a partner only that often.
+const SILENCE_ROUNDS: u32 = 3;
+/// And the probe timeouts on top, which are what a handshake gets.
 const SILENCE_TIMEOUTS: u32 = 3;
 /// Probe timeouts without a further peer, after which those still missing are taken to be gone.
 /// It is the longest pause between attempts on seeds and lost peers.
@@ -23,8 +26,8 @@ const CALLER_TIMEOUTS: u32 = 5;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Ready,
-    /// Peers have been withheld since anyone was last heard.
-    Silent,
+    /// Peers have been withheld while nobody was heard.
+    InDoubt,
     /// It has yet to reach its cluster and learn the members, for the first time or again.
     Joining,
 }
@@ -53,7 +56,16 @@ pub struct Readiness {
 enum State {
     Joining(Join),
     Ready,
-    Silent { since: Duration },
+    /// Nobody has been heard since a peer was withheld. It `is_draining` if others have followed.
+    Silent {
+        since: Duration,
+        is_draining: bool,
+    },
+    /// Such a drain has ended at `heard`, and its peers have a moment to answer again.
+    Recovering {
+        since: Duration,
+        heard: Duration,
+    },
 }
 
 #[derive(Default)]
@@ -87,6 +99,12 @@ impl Readiness {
     pub fn heard(&mut self, now: Duration, ends_exchange: bool) -> bool {
         self.last_heard = now;
         match &mut self.state {
+            &mut State::Silent {
+                since,
+                is_draining: true,
+            } => {
+                self.state = State::Recovering { since, heard: now };
+            }
             State::Silent { .. } => self.state = State::Ready,
             State::Joining(join) if ends_exchange && join.synced.is_none() => {
                 join.synced = Some(now);
@@ -103,9 +121,23 @@ impl Readiness {
             return;
         }
         match &mut self.state {
-            State::Ready => self.state = State::Silent { since: now },
+            State::Ready => {
+                self.state = State::Silent {
+                    since: now,
+                    is_draining: false,
+                }
+            }
             State::Joining(join) => join.synced = None,
-            State::Silent { .. } => {}
+            // Peers that die together are withheld together.
+            State::Silent { since, is_draining } => {
+                *is_draining |= now >= *since + self.timeout / 2
+            }
+            &mut State::Recovering { since, .. } => {
+                self.state = State::Silent {
+                    since,
+                    is_draining: true,
+                };
+            }
         }
     }
 
@@ -113,9 +145,10 @@ impl Readiness {
         let has_lost_all = facts.served == 0 && facts.has_lost_peers;
         let is_cut_off = match self.state {
             State::Joining(_) => false,
-            State::Ready => has_lost_all,
-            State::Silent { since } => {
-                has_lost_all || now >= since + self.timeout * SILENCE_TIMEOUTS + self.interval
+            State::Ready | State::Recovering { .. } => has_lost_all,
+            State::Silent { since, .. } => {
+                let patience = self.timeout * SILENCE_TIMEOUTS + self.interval * SILENCE_ROUNDS;
+                has_lost_all || now >= since + patience
             }
         };
         if is_cut_off {
@@ -124,15 +157,21 @@ impl Readiness {
                 ..Join::default()
             });
         }
-        if let State::Joining(join) = &mut self.state
-            && join.is_done(now, self.timeout, facts)
-        {
+        let is_done = match &mut self.state {
+            State::Joining(join) => join.is_done(now, self.timeout, facts),
+            State::Recovering { heard, .. } => {
+                now >= *heard + self.timeout * QUIET_TIMEOUTS
+                    || (facts.last_ready)().iter().all(facts.is_served)
+            }
+            State::Ready | State::Silent { .. } => false,
+        };
+        if is_done {
             self.state = State::Ready;
         }
         match self.state {
             State::Joining(_) => Verdict::Joining,
             State::Ready => Verdict::Ready,
-            State::Silent { .. } => Verdict::Silent,
+            State::Silent { .. } | State::Recovering { .. } => Verdict::InDoubt,
         }
     }
 }
@@ -275,15 +314,26 @@ mod tests {
         node.withhold(10);
         assert_eq!(node.at(10, 4), Ready);
         node.withhold(12);
-        assert_eq!(node.at(12, 3), Silent);
+        assert_eq!(node.at(12, 3), InDoubt);
         node.hear(12, false);
         assert_eq!(node.at(12, 3), Ready);
     }
 
     #[test]
+    fn after_a_short_cut_the_doubt_lasts_until_the_peers_are_back_or_have_had_time() {
+        for (second, served) in [(14, 5), (17, 3)] {
+            let mut node = Node::ready_with(5);
+            node.withhold(10);
+            node.withhold(12);
+            node.hear(13, false);
+            assert_eq!([node.at(13, 3), node.at(second, served)], [InDoubt, Ready]);
+        }
+    }
+
+    #[test]
     fn a_node_that_is_cut_off_is_not_ready_from_its_first_loss_until_its_peers_are_back() {
         let mut node = Node::ready_with(5);
-        for (second, served, verdict) in [(10, 4, Silent), (12, 2, Silent), (14, 1, Joining)] {
+        for (second, served, verdict) in [(10, 4, InDoubt), (12, 2, InDoubt), (16, 1, Joining)] {
             node.withhold(second);
             assert_eq!(node.at(second, served), verdict);
         }
