@@ -129,6 +129,14 @@ impl Detector {
         }
     }
 
+    /// The same, for the peer that this node watches.
+    pub fn watch(&mut self, peer: NodeId, urgency: Urgency, out: &mut Outbox) {
+        self.probe(peer, urgency, Purpose::Probe, out);
+        if let Some(probe) = self.probes.get_mut(&peer) {
+            probe.is_own_choice = true;
+        }
+    }
+
     /// The same, for a probe that could as well wait.
     pub fn probe_if_spare(&mut self, peer: NodeId, out: &mut Outbox) {
         if self.has_room(MAX_SPARE_PROBES) {
@@ -178,11 +186,15 @@ impl Detector {
         };
         out.counters.probes_answered += 1;
         let taken = out.elapsed() - probe.began;
-        match probe.stage {
-            Stage::Pinging => self.timeouts.note_answer(taken),
+        let taken = match probe.stage {
+            Stage::Pinging => taken,
             // A handshake is more work than a ping.
-            Stage::Dialling { dials: 1, .. } => self.timeouts.note_answer(taken / 2),
-            Stage::Dialling { .. } => out.emit(Event::CancelDials(peer)),
+            Stage::Dialling { dials: 1, .. } => taken / 2,
+            Stage::Dialling { .. } => return out.emit(Event::CancelDials(peer)),
+        };
+        // Liars can have themselves probed at will, and would keep every node's timeout stretched.
+        if probe.is_own_choice || self.load.is_overloaded() || !self.timeouts.is_slow(taken) {
+            self.timeouts.note_answer(taken);
         }
     }
 
@@ -192,7 +204,8 @@ impl Detector {
 
     /// Starts over with a peer that has signed a new record, if it is a suspect or being probed.
     pub fn signed_again(&mut self, peer: NodeId, suspect: bool, out: &mut Outbox) {
-        if !suspect && !self.probes.contains_key(&peer) {
+        // Suspects who keep signing must not take the room that the watch and reports need.
+        if !(self.is_probing(&peer) || (suspect && self.has_room(MAX_SPARE_PROBES))) {
             return;
         }
         let rate = once_in(self.timeout, RESTARTS);

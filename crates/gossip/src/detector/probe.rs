@@ -11,6 +11,8 @@ pub(super) struct Probe {
     pub next_step: Duration,
     /// What a link dialled for this probe is for.
     pub purpose: Purpose,
+    /// Whether its peer is a partner or the successor, which no other member can arrange.
+    pub is_own_choice: bool,
     pub stage: Stage,
     /// The report that it is checking.
     pub report: Option<Charge>,
@@ -31,6 +33,7 @@ impl Probe {
             deadline: now + timeout,
             next_step: now,
             purpose,
+            is_own_choice: purpose == Purpose::Gossip,
             stage: Stage::Pinging,
             report: None,
         }

@@ -155,3 +155,24 @@ fn a_peer_that_keeps_failing_and_returning_stops_making_others_dial() {
     report(&mut detector, 2, 1, out.at(120.0));
     assert_eq!(out.events(), [Event::ProbeDue(id(1))]);
 }
+
+#[test]
+fn suspects_who_keep_signing_leave_room_for_a_report() {
+    let (mut detector, out) = (detector(), &mut outbox());
+    (100..200).for_each(|liar| detector.signed_again(id(liar), true, out));
+    out.events();
+    report(&mut detector, 1, 2, out);
+    assert_eq!(out.events(), [Event::ProbeDue(id(2))]);
+}
+
+#[test]
+fn only_a_peer_that_the_node_chose_stretches_its_timeout() {
+    let (mut detector, out) = (detector(), &mut outbox());
+    let unstretched = detector.timeouts.ping();
+    detector.probe_if_spare(id(1), out);
+    detector.answered(id(1), out.at(2.0));
+    assert_eq!(detector.timeouts.ping(), unstretched);
+    detector.watch(id(2), Urgency::Routine, out);
+    detector.answered(id(2), out.at(4.0));
+    assert!(detector.timeouts.ping() > unstretched);
+}

@@ -376,6 +376,11 @@ impl Dissemination {
         }
     }
 
+    /// Whether news of a return may not get here.
+    pub fn may_miss_returns(&self, now: Duration) -> bool {
+        self.relay.is_crowded(now)
+    }
+
     pub fn next_deadline(&self) -> Option<Duration> {
         self.news.next_deadline()
     }

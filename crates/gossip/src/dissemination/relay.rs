@@ -18,8 +18,8 @@ use crate::{Refusal, Report};
 
 /// As [`RECORD_CHANGES`], for the changes that count as rare: enough for a leave and a return.
 const RARE_CHANGES: (u32, u32) = (300, 2);
-/// Rare changes carried in a round, and at once. They have an allowance of their own, which liars
-/// cannot use up by signing: a join, a leave and a return thus get through whatever else is sent.
+/// Rare changes carried in a round, and at once. They have an allowance of their own, so that it
+/// takes hundreds of liars to crowd out a join, a leave or a return.
 const RARE_CARRIED: (u32, u32) = (4, 128);
 /// The same for all other records, and for reports.
 const CARRIED: (u32, u32) = (2, 64);
@@ -103,6 +103,12 @@ impl Relay {
         true
     }
 
+    /// Whether so many rare changes have come lately that the next may be turned away.
+    pub fn is_crowded(&self, now: Duration) -> bool {
+        let rate = in_each(self.interval, RARE_CARRIED);
+        !self.rare_records.has(rate, now, RARE_CARRIED.1 / 2)
+    }
+
     pub fn has_carried(&self, report: &Report, now: Duration) -> bool {
         let again = self.reports.get(&(report.subject, report.sequence));
         again.is_some_and(|&again| now < again)
@@ -175,5 +181,14 @@ mod tests {
         assert!(out.counters.refused(Refusal::RelayRate) > 400);
         assert!(relay.carries(&leave(50, 1), out));
         assert!(relay.carries(&record(50, 2), out));
+    }
+
+    #[test]
+    fn it_is_crowded_before_a_rare_change_is_turned_away() {
+        let (mut relay, out) = (relay(), &mut outbox());
+        assert!(!relay.is_crowded(out.elapsed()));
+        assert!((1..100).all(|liar| relay.carries(&record(liar, 1), out)));
+        assert!(relay.is_crowded(out.elapsed()));
+        assert!(!relay.is_crowded(at(30.0).elapsed));
     }
 }

@@ -68,6 +68,9 @@ impl Node {
         for link in self.links.established() {
             self.peers.vouch_for(link.peer, out);
         }
+        if self.dissemination.may_miss_returns(out.elapsed()) {
+            self.peers.recheck_away(out);
+        }
         self.detector.retry_suspects(self.peers.suspects(), out);
         self.run_events();
 

@@ -219,7 +219,7 @@ impl Node {
             None if self.detector.is_mass_join() => return,
             None => Urgency::Routine,
         };
-        (self.detector).probe(successor, urgency, Purpose::Probe, &mut self.out);
+        self.detector.watch(successor, urgency, &mut self.out);
     }
 
     pub(super) fn watch_links(&mut self) {
@@ -227,7 +227,10 @@ impl Node {
         let Some(since) = silence.and_then(|it| self.out.elapsed().checked_sub(it)) else {
             return;
         };
-        for link in self.links.silent(since) {
+        // The longest unheard go first, or liars' older links would take all the room for ever.
+        let mut silent = Vec::from_iter(self.links.silent(since));
+        silent.sort_by_cached_key(|link| self.peers.answered_at(&link.peer));
+        for link in silent {
             let is_served = self
                 .peers
                 .served(&link.peer)

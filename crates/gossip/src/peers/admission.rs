@@ -72,7 +72,10 @@ impl PeerTable {
             out.refuse(Refusal::OutOfScope);
             return Outcome::Refused;
         }
-        let has_departed = self.tombstones.contains_key(&id);
+        let tombstone = self.tombstones.get(&id);
+        let has_departed = tombstone.is_some();
+        // Anyone can replay the old leave of a member that this node never held.
+        let was_held = tombstone.is_some_and(|it| it.last_live().is_some());
         if has_departed && !self.overrides_tombstone(record, out) {
             out.refuse(Refusal::Departed);
             return Outcome::Stale;
@@ -106,7 +109,7 @@ impl PeerTable {
             return Outcome::NotHeld;
         }
         self.new_ids += usize::from(self.coverage == Coverage::Whole);
-        self.admit(record, has_departed || had_slot, out);
+        self.admit(record, was_held || had_slot, out);
         Outcome::Admitted
     }
 

@@ -11,6 +11,9 @@ use crate::ChangeKind;
 use crate::event::{CloseReason, Event, LinkInfo, Outbox, Purpose};
 use crate::records::supersedes;
 
+/// Rounds of absence after which a peer may be back from a restart.
+const FIRST_AWAY_RECHECK: u32 = 4;
+
 impl PeerTable {
     /// Takes anything that arrives on a link as its peer's answer, and says whether it counts as
     /// one: the peer must be held, and the link must lead to an address in its record.
@@ -102,6 +105,16 @@ impl PeerTable {
     pub fn vouch_for(&mut self, id: NodeId, out: &mut Outbox) {
         if !self.try_recheck(id, out) {
             self.vouched_for.insert(id, ());
+        }
+    }
+
+    /// Has the peers whose slots are kept dialled, each whenever its absence has doubled.
+    pub fn recheck_away(&self, out: &mut Outbox) {
+        for (&id, &since) in &self.away {
+            let rounds = (out.elapsed() - since).div_duration_f64(self.config.interval) as u32;
+            if rounds >= FIRST_AWAY_RECHECK && rounds.is_power_of_two() {
+                out.emit(Event::Recheck(id));
+            }
         }
     }
 

@@ -267,3 +267,30 @@ fn an_old_leave_or_address_does_not_use_up_a_turn() {
         [Outcome::Stale, Outcome::Stale, Outcome::Admitted]
     );
 }
+
+#[test]
+fn a_leave_makes_a_return_only_of_a_peer_that_was_held() {
+    let (mut table, out) = (table(8), &mut outbox());
+    let returns = [1, 3].map(|sequence| {
+        table.take(&leave(1, sequence), out);
+        table.take(&record(1, sequence + 1), out);
+        out.events().into_iter().find_map(|event| match event {
+            Event::Admitted { has_returned, .. } => Some(has_returned),
+            _ => None,
+        })
+    });
+    assert_eq!(returns, [Some(false), Some(true)]);
+}
+
+#[test]
+fn a_peer_whose_slot_is_kept_is_looked_for_ever_more_seldom() {
+    let out = &mut outbox();
+    let mut table = sampled(out);
+    table.take(&leave(table.members()[0], 2), out);
+    let rounds = (1..2 * AWAY_ROUNDS).filter(|_| {
+        table.run(1, out);
+        table.recheck_away(out);
+        rechecks(out) > 0
+    });
+    assert_eq!(Vec::from_iter(rounds), [4, 8, 16, 32, 64, 128, 256]);
+}

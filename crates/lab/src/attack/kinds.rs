@@ -51,12 +51,16 @@ pub enum Attack {
     WithholdRecords,
     /// In every round, have a liar that each victim holds leave and return, to be its next partner
     Rejoin,
+    /// Greet each node that starts with an old leave of every honest member
+    OldLeaves,
+    /// With hold-links, hold them from advertised addresses and answer no ping on them
+    MuteLinks,
 }
 
 impl Attack {
     /// The attacks that only the simulator plays, and only against the daemon's own protocol. Each
     /// is added to a flood, unless another way of answering is listed.
-    pub const ON_PROTOCOL: [Self; 11] = [
+    pub const ON_PROTOCOL: [Self; 13] = [
         Self::ReplayLeaves,
         Self::HoldLinks,
         Self::HideDeaths,
@@ -68,6 +72,8 @@ impl Attack {
         Self::InventIds,
         Self::WithholdRecords,
         Self::Rejoin,
+        Self::OldLeaves,
+        Self::MuteLinks,
     ];
 
     /// Parses the attacks that liars on real sockets can make.

@@ -48,6 +48,11 @@ const CASES: &[(&str, &str)] = &[
         SAMPLED,
         "--attack invent-ids,withhold-records,rejoin --rounds 150",
     ),
+    (
+        SAMPLED,
+        "--attack flood-half,old-leaves --rolling-restart 1 --rounds 230",
+    ),
+    (WHOLE, "--attack none,hold-links,mute-links --rounds 30"),
     (SAMPLED, "--attack eclipse-join,stall --rounds 40"),
     (SAMPLED, "--sampler paper --attack peak --rounds 20"),
     (SAMPLED, "--sampler none --rounds 10"),

@@ -11,6 +11,7 @@ use peerlot_identity::Record;
 
 use super::{Round, news, side_port};
 use crate::attack::{Attack, Member};
+use crate::sim::network::address_of;
 use crate::sim::world::World;
 
 /// How soon liars dial again after a link is closed.
@@ -152,7 +153,8 @@ impl Round<'_> {
             return;
         }
         pool.is_retaking = true;
-        if std::mem::take(&mut pool.honest_arrival) {
+        let is_mute = self.adversary.makes(Attack::MuteLinks);
+        if std::mem::take(&mut pool.honest_arrival) && !is_mute {
             // The honest link is then the idlest.
             let links = pool.links.clone();
             self.world.act(member, |node, now| {
@@ -189,7 +191,11 @@ impl Round<'_> {
         let now = self.world.now_at(member);
         let node = self.world.hosts[member as usize].node.as_mut();
         let node = node.expect("only a running node has a pool");
-        let link = node.accepted(now, side_port(liar), record.certificate());
+        let from = match self.adversary.makes(Attack::MuteLinks) {
+            true => address_of(liar),
+            false => side_port(liar),
+        };
+        let link = node.accepted(now, from, record.certificate());
         // The link is noted before the node's effects are carried out, as one may close it.
         let pool = self.pool(member);
         pool.links.push((link, liar));

@@ -57,6 +57,22 @@ impl Round<'_> {
         Some([record, leave])
     }
 
+    /// Every honest member then seems to have returned, and only liars to be new.
+    pub(super) fn greet_with_old_leaves(&mut self) {
+        if !self.adversary.makes(Attack::OldLeaves) {
+            return;
+        }
+        for &target in &self.roster.honest {
+            let node = self.world.hosts[target as usize].node.as_ref();
+            if node.is_some_and(|node| node.peers().next().is_none()) {
+                let others = self.roster.honest.iter().filter(|&&it| it != target);
+                let pairs = others.filter_map(|&member| self.record_and_leave(member));
+                let leaves = Vec::from_iter(pairs.map(|[_, leave]| leave));
+                self.push(target, &leaves, &[]);
+            }
+        }
+    }
+
     /// A node tries the peers that it has just admitted first, unless they have just signed.
     pub(super) fn rejoin(&mut self) {
         if !self.adversary.makes(Attack::Rejoin) {

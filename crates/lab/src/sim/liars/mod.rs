@@ -74,6 +74,7 @@ impl<'a> Round<'a> {
         round.hide_deaths(start);
         round.steer();
         round.rejoin();
+        round.greet_with_old_leaves();
         round.replay_leaves(start);
         if round.adversary.makes(Attack::HoldLinks) {
             round.run_until(start + length / 2);

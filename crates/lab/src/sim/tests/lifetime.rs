@@ -90,6 +90,17 @@ fn false_reports_and_lying_watchers_hide_no_death_for_long() {
 }
 
 #[test]
+fn liars_who_are_slow_on_their_own_links_do_not_slow_the_news_of_a_death() {
+    for_seeds(ONE, |seed| {
+        let cluster = "--nodes 80 --byzantine 0.3 --memory 1024 --deaths 10 --rounds 270";
+        let attack = "--attack none,hold-links,mute-links,hide-deaths";
+        // With every node's timeout stretched it takes 40.
+        let rounds = run(&format!("{cluster} {attack}"), seed).death_rounds;
+        assert!(rounds.unwrap() <= 30, "{rounds:?}");
+    });
+}
+
+#[test]
 fn lists_of_invented_ids_and_withheld_records_gain_liars_nothing() {
     for_seeds(ONE, |seed| {
         for attack in ["invent-ids", "withhold-records"] {
@@ -113,6 +124,16 @@ fn liars_who_leave_and_return_do_not_become_a_victims_only_partners() {
             victim.unwrap() <= f64::from(FAIR) + 5.0 * 0.016,
             "{victim:?}"
         );
+    });
+}
+
+#[test]
+fn old_leaves_do_not_make_liars_the_first_partners_of_a_node_that_starts() {
+    for_seeds(ONE, |seed| {
+        let forming = format!("{SAMPLED} --from-seeds --rounds 60");
+        let steady = |attack| run(&format!("{forming} --attack {attack}"), seed).steady;
+        // Taking each for a return gives the liars 0.01 to 0.02 more.
+        assert!(steady("old-leaves") <= steady("flood") + 0.003);
     });
 }
 
