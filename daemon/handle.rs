@@ -11,12 +11,14 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use peerlot_gossip::{Change, Counters, Verdict};
 use peerlot_identity::{NodeId, Record, Tags};
+use peerlot_proto::v1::{RegisterResponse, ServiceStatus};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
 use crate::enrol::issuer::Report;
 use crate::enrol::issuer::service::Service;
 use crate::monitor::Snapshot;
 use crate::roster::Roster;
+use crate::services::{self, Owner, Refusal};
 use crate::settings::Seed;
 
 /// The longest time between one [`Status`] and the next, however long a round is.
@@ -116,6 +118,7 @@ pub struct Status {
     pub counters: Counters,
     pub bytes_sent: u64,
     pub bytes_received: u64,
+    pub services: Vec<ServiceStatus>,
 }
 
 /// How many peers say the same about this node.
@@ -135,6 +138,9 @@ impl From<Verdict> for Majority {
     }
 }
 
+/// A registered service's state. Dropping it withdraws the service.
+pub type Lease = watch::Receiver<RegisterResponse>;
+
 /// A request that the gossip loop carries out. An error is a sentence for the caller.
 pub enum Command {
     /// Answers with the tags now in force.
@@ -152,6 +158,13 @@ pub enum Command {
     Revoke {
         revocation: Vec<u8>,
         done: oneshot::Sender<Result<(), String>>,
+    },
+    /// Offers a service, whose name is in lower case.
+    Register {
+        owner: Owner,
+        name: String,
+        service: services::Service,
+        done: oneshot::Sender<Result<Lease, Refusal>>,
     },
     /// Answers with what `Monitor::audit` gives.
     Audit { done: oneshot::Sender<Snapshot> },

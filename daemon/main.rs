@@ -13,6 +13,7 @@ mod output;
 mod quoting;
 mod roster;
 mod run;
+mod services;
 mod settings;
 mod state;
 mod testnet;

@@ -2,7 +2,7 @@
 //!
 //! Every label has a fixed set of values; none grows with the cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -123,6 +123,13 @@ fn register_gauges(registry: &mut Registry, status: &GetStatusResponse) {
         status.authority_expires,
         "When the last trusted authority runs out",
     );
+    let offered = status.services.iter().filter(|it| it.offered);
+    let offered = BTreeSet::from_iter(offered.map(|it| &it.name)).len();
+    let registered = BTreeSet::from_iter(status.services.iter().map(|it| &it.name)).len();
+    let help = "Services that this node offers";
+    gauge("services_offered", offered as u64, help);
+    let help = "Services registered on this node that it does not offer";
+    gauge("services_withheld", (registered - offered) as u64, help);
     let help = "How far the ids heard lately are from uniform, in bits";
     registry.register("divergence", help, ConstGauge::new(status.divergence_bits));
 }

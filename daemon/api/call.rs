@@ -26,6 +26,9 @@ pub async fn serve(
 ) {
     let (quota, mut request) = (call.quota(), request.map(RequestBody::new));
     request.extensions_mut().insert(quota.caller);
+    if let Some(user) = call.user {
+        request.extensions_mut().insert(user);
+    }
     let kind = CallKind::of(request.uri().path());
 
     let mut permit = None;

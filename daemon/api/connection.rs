@@ -13,7 +13,7 @@ use super::call;
 use super::client_stream::ClientStream;
 use super::limits::{
     MAX_CALLS_PER_CONNECTION, MAX_DECODED_HEADER_BYTES, READ_BYTES_PER_TURN, RECEIVE_WINDOW_BYTES,
-    SEND_BUFFER_BYTES,
+    SEND_BUFFER_BYTES, User,
 };
 use super::quota::{ConnectionSlot, Quota};
 use super::router::Router;
@@ -26,14 +26,16 @@ const RESET_FRAME_BYTES: usize = 13;
 /// Serves `stream` until it closes or `stop` is raised. Past the quota, closes it at once.
 pub fn spawn(
     stream: ClientStream,
+    user: Option<User>,
     quota: &Arc<Quota>,
     router: &Arc<Router>,
     stop: &watch::Receiver<bool>,
 ) {
-    let Some(slot) = quota.admit_connection() else {
+    let Some(mut slot) = quota.admit_connection() else {
         router.stats().count(Refusal::TooManyConnections);
         return;
     };
+    slot.user = user;
     let (router, stop) = (router.clone(), stop.clone());
     tokio::spawn(stream.budget().renew_for(async move {
         if let Err(error) = serve(stream, &slot, &router, &stop).await {

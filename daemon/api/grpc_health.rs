@@ -1,6 +1,7 @@
 //! `grpc.health.v1`: whether the API serves. How the node fares is in `GetStatus`.
 
 use peerlot_proto::v1::peer_service_server::SERVICE_NAME;
+use peerlot_proto::v1::registry_service_server::SERVICE_NAME as REGISTRY;
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::codegen::BoxStream;
@@ -19,8 +20,8 @@ pub struct GrpcHealth {
 impl GrpcHealth {
     fn status_of(&self, service: &str) -> ServingStatus {
         match service {
-            "" | SERVICE_NAME if *self.stopping.borrow() => ServingStatus::NotServing,
-            "" | SERVICE_NAME => ServingStatus::Serving,
+            "" | SERVICE_NAME | REGISTRY if *self.stopping.borrow() => ServingStatus::NotServing,
+            "" | SERVICE_NAME | REGISTRY => ServingStatus::Serving,
             _ => ServingStatus::ServiceUnknown,
         }
     }

@@ -32,6 +32,9 @@ pub const SEND_BUFFER_BYTES: usize = 16 * 1024;
 pub const MAX_CONNECTIONS: usize = 256;
 /// Open streams (watches, samples, health watches, reflection) for each kind of caller.
 pub const MAX_STREAMS: usize = 256;
+/// Open registrations for each kind of caller, apart from the streams so that watches cannot keep a
+/// service out. It is more than the registry takes, which can then say what is wrong.
+pub const MAX_LEASES: usize = 320;
 /// Other calls in progress, for each kind of caller.
 pub const MAX_CALLS: usize = 512;
 /// Calls on one connection, beyond which HTTP/2 has the client queue them. Above [`MAX_STREAMS`],
@@ -52,17 +55,24 @@ pub enum CallKind {
     Join,
     /// As long as the caller likes.
     Stream,
+    /// As long as the caller offers its service.
+    Lease,
 }
 
 impl CallKind {
     pub fn of(path: &str) -> Self {
         match path.rsplit('/').next() {
             Some("WatchPeers" | "StreamSamples" | "Watch" | "ServerReflectionInfo") => Self::Stream,
+            Some("Register") => Self::Lease,
             Some("Join") => Self::Join,
             _ => Self::Quick,
         }
     }
 }
+
+/// The user id of a caller on the Unix socket.
+#[derive(Clone, Copy)]
+pub struct User(pub u32);
 
 /// Who is calling, as the kernel reports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use super::accept::accepted;
 use super::client_stream::ClientStream;
 use super::connection;
-use super::limits::Caller;
+use super::limits::{Caller, User};
 use super::quota::Quota;
 use super::router::Router;
 use super::shutdown::raised;
@@ -130,7 +130,13 @@ async fn accept_socket(
                 Caller::Admin => &admins,
                 _ => &members,
             };
-            connection::spawn(ClientStream::unix(stream), quota, &router, &stop);
+            connection::spawn(
+                ClientStream::unix(stream),
+                user.map(User),
+                quota,
+                &router,
+                &stop,
+            );
         }
     }
 }
@@ -143,7 +149,7 @@ async fn accept_tcp(listener: TcpListener, router: Arc<Router>, stop: watch::Rec
             () = raised(stop.clone()) => return,
         };
         if let Some(stream) = accepted(result).await {
-            connection::spawn(ClientStream::tcp(stream), &quota, &router, &stop);
+            connection::spawn(ClientStream::tcp(stream), None, &quota, &router, &stop);
         }
     }
 }

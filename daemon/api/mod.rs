@@ -21,6 +21,7 @@ mod listen;
 mod members;
 mod quota;
 mod reflection;
+mod registry;
 mod request_body;
 mod router;
 mod service;

@@ -6,7 +6,9 @@ use std::time::Instant;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 
-use super::limits::{CallKind, Caller, IDLE_TIME, MAX_CALLS, MAX_CONNECTIONS, MAX_STREAMS};
+use super::limits::{
+    CallKind, Caller, IDLE_TIME, MAX_CALLS, MAX_CONNECTIONS, MAX_LEASES, MAX_STREAMS, User,
+};
 use super::stats::Refusal;
 
 /// The allowance of one kind of caller. Each kind has its own, so that an application that leaks
@@ -15,6 +17,7 @@ pub struct Quota {
     pub caller: Caller,
     connections: Mutex<Vec<Arc<Connection>>>,
     streams: Arc<Semaphore>,
+    leases: Arc<Semaphore>,
     calls: Arc<Semaphore>,
 }
 
@@ -34,6 +37,7 @@ impl Quota {
             caller,
             connections: Mutex::default(),
             streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+            leases: Arc::new(Semaphore::new(MAX_LEASES)),
             calls: Arc::new(Semaphore::new(MAX_CALLS)),
         })
     }
@@ -60,6 +64,7 @@ impl Quota {
         Some(ConnectionSlot {
             quota: self.clone(),
             connection,
+            user: None,
         })
     }
 
@@ -71,6 +76,12 @@ impl Quota {
                 Refusal::TooManyStreams,
                 MAX_STREAMS,
                 "streams",
+            ),
+            CallKind::Lease => (
+                &self.leases,
+                Refusal::TooManyStreams,
+                MAX_LEASES,
+                "registrations",
             ),
             CallKind::Quick | CallKind::Join => {
                 (&self.calls, Refusal::TooManyCalls, MAX_CALLS, "calls")
@@ -98,6 +109,7 @@ impl Connection {
 
 /// A connection's place in the quota, until it is dropped or evicted.
 pub struct ConnectionSlot {
+    pub user: Option<User>,
     quota: Arc<Quota>,
     connection: Arc<Connection>,
 }
@@ -111,6 +123,7 @@ impl ConnectionSlot {
     pub fn open_call(&self) -> OpenCall {
         lock(&self.connection.activity).open_calls += 1;
         OpenCall {
+            user: self.user,
             quota: self.quota.clone(),
             connection: self.connection.clone(),
         }
@@ -125,6 +138,7 @@ impl Drop for ConnectionSlot {
 
 /// Keeps a connection from counting as idle.
 pub struct OpenCall {
+    pub user: Option<User>,
     quota: Arc<Quota>,
     connection: Arc<Connection>,
 }

@@ -7,6 +7,7 @@ use std::time::Instant;
 use hyper::{HeaderMap, Request, Response, Uri};
 use peerlot_proto::v1::issuer_service_server::{self, IssuerServiceServer};
 use peerlot_proto::v1::peer_service_server::{self, PeerServiceServer};
+use peerlot_proto::v1::registry_service_server::{self, RegistryServiceServer};
 use tonic::body::Body;
 use tonic::codegen::Service;
 use tonic::{Code, Status};
@@ -18,6 +19,7 @@ use super::grpc_health::GrpcHealth;
 use super::issuer::IssuerApi;
 use super::limits::{MAX_METADATA_BYTES, MAX_REQUEST_BYTES};
 use super::reflection::Reflection;
+use super::registry::RegistryApi;
 use super::request_body::RequestBody;
 use super::service::Api;
 use super::stats::{Refusal, Stats};
@@ -25,6 +27,7 @@ use crate::handle::Handle;
 
 const PEERS: &str = peer_service_server::SERVICE_NAME;
 const ISSUER: &str = issuer_service_server::SERVICE_NAME;
+const REGISTRY: &str = registry_service_server::SERVICE_NAME;
 const HEALTH: &str = health_server::SERVICE_NAME;
 const REFLECTION: &str = v1::server_reflection_server::SERVICE_NAME;
 const OLD_REFLECTION: &str = v1alpha::server_reflection_server::SERVICE_NAME;
@@ -34,6 +37,7 @@ const REFLECTION_PATH: &str = "/grpc.reflection.v1.ServerReflection/ServerReflec
 pub struct Router {
     peers: PeerServiceServer<Api>,
     issuer: IssuerServiceServer<IssuerApi>,
+    registry: RegistryServiceServer<RegistryApi>,
     health: HealthServer<GrpcHealth>,
     stats: Arc<Stats>,
 }
@@ -42,11 +46,13 @@ impl Router {
     pub fn new(handle: Handle, stats: Arc<Stats>) -> Arc<Self> {
         let stopping = handle.stopping.clone();
         let health = HealthServer::new(GrpcHealth { stopping });
+        let registry = RegistryServiceServer::new(RegistryApi(handle.clone()));
         let issuer = IssuerServiceServer::new(IssuerApi(handle.issuer.clone()));
         let peers = PeerServiceServer::new(Api::new(handle, stats.clone()));
         Arc::new(Self {
             peers: peers.max_decoding_message_size(MAX_REQUEST_BYTES),
             issuer: issuer.max_decoding_message_size(MAX_REQUEST_BYTES),
+            registry: registry.max_decoding_message_size(MAX_REQUEST_BYTES),
             health: health.max_decoding_message_size(MAX_REQUEST_BYTES),
             stats,
         })
@@ -67,6 +73,7 @@ impl Router {
         let mut response = match (service, method) {
             (PEERS, _) => call(self.peers.clone(), request).await,
             (ISSUER, _) => call(self.issuer.clone(), request).await,
+            (REGISTRY, _) => call(self.registry.clone(), request).await,
             (HEALTH, _) => call(self.health.clone(), request).await,
             (REFLECTION, REFLECTION_METHOD) => reflect(v1::FILE_DESCRIPTOR_SET, request).await,
             (OLD_REFLECTION, REFLECTION_METHOD) => {

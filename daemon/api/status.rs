@@ -52,7 +52,7 @@ pub fn report(handle: &Handle, stats: &Stats) -> GetStatusResponse {
         ]),
         refusals: by_name(counters.refusals()),
         api_refusals: by_name(stats.refusals()),
-        services: Vec::new(),
+        services: status.services.clone(),
     }
 }
 

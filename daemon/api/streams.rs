@@ -27,17 +27,17 @@ use crate::handle::{Handle, Peers};
 const QUEUE: usize = 4;
 
 /// Where a stream's task writes.
-struct Outlet<T>(mpsc::Sender<Result<T, Status>>);
+pub struct Outlet<T>(mpsc::Sender<Result<T, Status>>);
 
 impl<T> Outlet<T> {
-    async fn send(&self, message: T) -> Result<(), Status> {
+    pub async fn send(&self, message: T) -> Result<(), Status> {
         let sent = self.0.send(Ok(message)).await;
         sent.map_err(|_| Status::cancelled("the caller has gone"))
     }
 }
 
 /// Runs `produce` until it is done, the caller has gone or the daemon stops.
-fn spawn<T, F>(handle: Handle, produce: impl FnOnce(Handle, Outlet<T>) -> F) -> BoxStream<T>
+pub fn spawn<T, F>(handle: Handle, produce: impl FnOnce(Handle, Outlet<T>) -> F) -> BoxStream<T>
 where
     T: Send + 'static,
     F: Future<Output = Result<(), Status>> + Send + 'static,

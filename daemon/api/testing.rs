@@ -100,6 +100,7 @@ pub fn status() -> Status {
         counters: Default::default(),
         bytes_sent: 0,
         bytes_received: 0,
+        services: Vec::new(),
     }
 }
 

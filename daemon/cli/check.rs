@@ -3,14 +3,15 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use anyhow::{Context, Result, ensure};
-use peerlot_identity::{Authority, Timestamp};
+use anyhow::{Context, Result, bail, ensure};
+use peerlot_identity::{Authority, SERVICES_TAG, Timestamp};
 
 use super::connect::SettingsFile;
 use super::output::{print, remark, span, table, tag_list};
 use crate::api::expiry_notice;
 use crate::clock::unix_now;
 use crate::enrol::issuer;
+use crate::services::Check;
 use crate::settings::{Settings, advertise, load_credentials};
 
 /// Binds nothing, sends nothing and writes nothing, so it is safe beside a running daemon.
@@ -27,6 +28,14 @@ pub fn run(file: SettingsFile) -> Result<()> {
         settings.state_dir.is_dir() || !settings.state_dir.exists(),
         "state_dir: {state_dir} is not a folder"
     );
+
+    let mut services = Vec::new();
+    for (name, service) in &settings.services {
+        if let Some(Err(problem)) = service.check.as_ref().map(Check::ensure_local_blocking) {
+            bail!("services.{name}: check: {problem}");
+        }
+        services.push(format!("{name}:{}", service.port));
+    }
 
     let renewal = match &settings.ca_dir {
         Some(folder) => {
@@ -57,6 +66,7 @@ pub fn run(file: SettingsFile) -> Result<()> {
         ("seeds", list(&settings.seeds)),
         ("renewal", renewal),
         ("tags", tag_list(&tags)),
+        ("services", list(&services)),
         ("state", state_dir.to_string()),
         ("socket", settings.api.socket.display().to_string()),
     ]);
@@ -85,6 +95,13 @@ pub fn run(file: SettingsFile) -> Result<()> {
         if settings.tags.get(key).is_some_and(|own| own != fixed) {
             remark(&format!(
                 "warning: the certificate fixes {key}={fixed}, so tags.{key} has no effect"
+            ));
+        }
+    }
+    for name in settings.services.keys() {
+        if !certificate.allows_service(name) {
+            remark(&format!(
+                "warning: the certificate's tag {SERVICES_TAG} does not list {name}, so it is not offered"
             ));
         }
     }

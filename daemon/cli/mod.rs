@@ -13,6 +13,7 @@ mod manual;
 mod members;
 mod peers;
 mod plan;
+mod register;
 mod rotate;
 mod selection;
 mod short_ids;
@@ -61,6 +62,8 @@ enum Command {
     Peers(peers::PeersArgs),
     /// List every peer that a draw could return now, or with --all every member known
     Members(members::Args),
+    /// Offer a service to the cluster, for as long as this or a command runs
+    Register(register::Args),
     /// Show whether the node is well, and why not
     Status(status::Args),
     /// Show which ids dominate the gossip, and whose keys to look into
@@ -100,6 +103,7 @@ impl Cli {
             Command::Run(file) => init::run(file.path()),
             Command::Peers(args) => block_on(peers::draw(args)),
             Command::Members(args) => block_on(members::run(args)),
+            Command::Register(args) => block_on(register::run(args)),
             Command::Status(args) => block_on(status::run(args)),
             Command::Audit(args) => block_on(audit::run(args)),
             Command::Watch(args) => block_on(watch::run(args)),

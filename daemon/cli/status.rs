@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
-use peerlot_client::proto::GetStatusResponse;
+use peerlot_client::proto::{GetStatusResponse, ServiceStatus};
 use peerlot_client::{Health, Peer};
 use peerlot_identity::Timestamp;
 use serde::Serialize;
@@ -106,7 +106,20 @@ fn facts(status: &GetStatusResponse, node: &Peer) -> String {
         ),
     ];
     let shown = rows.into_iter().filter(|(_, value)| !value.is_empty());
+    let shown = shown.chain(status.services.iter().map(|it| ("service", service(it))));
     output::table(shown.map(|(label, value)| [label.to_owned(), value]))
+}
+
+fn service(service: &ServiceStatus) -> String {
+    let owner = (service.uid).map_or("the settings".to_owned(), |uid| format!("user {uid}"));
+    let state = match service.offered {
+        true => "offered".to_owned(),
+        false => format!("not offered: {}", service.reason),
+    };
+    format!(
+        "{} on port {}, from {owner}, {state}",
+        service.name, service.port
+    )
 }
 
 fn expiry(time: u64) -> String {
@@ -156,6 +169,16 @@ struct StatusJson<'a> {
     counters: &'a BTreeMap<String, u64>,
     refusals: &'a BTreeMap<String, u64>,
     api_refusals: &'a BTreeMap<String, u64>,
+    registrations: Vec<RegistrationJson<'a>>,
+}
+
+#[derive(Serialize)]
+struct RegistrationJson<'a> {
+    name: &'a str,
+    port: u32,
+    offered: bool,
+    reason: &'a str,
+    uid: Option<u32>,
 }
 
 #[derive(Serialize)]
@@ -173,6 +196,13 @@ impl<'a> StatusJson<'a> {
             severity: health_name(problem.severity()),
             message: &problem.message,
             advice: &problem.advice,
+        });
+        let registrations = status.services.iter().map(|service| RegistrationJson {
+            name: &service.name,
+            port: service.port,
+            offered: service.offered,
+            reason: &service.reason,
+            uid: service.uid,
         });
         Self {
             node: node.into(),
@@ -195,6 +225,7 @@ impl<'a> StatusJson<'a> {
             counters: &status.counters,
             refusals: &status.refusals,
             api_refusals: &status.api_refusals,
+            registrations: registrations.collect(),
         }
     }
 }

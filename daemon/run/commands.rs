@@ -40,6 +40,16 @@ impl Daemon {
                 self.run_due_work();
                 let _ = done.send(outcome);
             }
+            Command::Register {
+                owner,
+                name,
+                service,
+                done,
+            } => {
+                let outcome = self.register(owner, name, service);
+                self.run_due_work();
+                let _ = done.send(outcome);
+            }
             Command::Join { seed, done } => self.begin_join(seed, done),
             Command::Audit { done } => drop(done.send(self.monitor.audit())),
             Command::Leave { .. } => unreachable!("the loop ends on this command"),

@@ -23,6 +23,7 @@ use super::addresses::Addresses;
 use super::commands::JoinReply;
 use super::reload::Reread;
 use super::storage::Outcome;
+use crate::services::LeaseId;
 
 /// What the loop's tasks tell it. A duration is the time at which the work began.
 pub enum Event {
@@ -35,6 +36,8 @@ pub enum Event {
     AddressesListed(Duration, anyhow::Result<Addresses>),
     Reread(Duration, anyhow::Result<Box<Reread>>),
     Storage(Outcome),
+    Checked(LeaseId, Result<(), String>),
+    LeaseEnded,
 }
 
 impl Daemon {
@@ -94,6 +97,8 @@ impl Daemon {
             }
             Event::AddressesListed(began, listed) => self.addresses_listed(now, began, listed),
             Event::Reread(began, reread) => self.finish_reload(began, reread),
+            Event::Checked(lease, verdict) => self.registry.checked(lease, verdict),
+            Event::LeaseEnded => self.registry.invalidate(),
             Event::Storage(outcome) => {
                 if !matches!(outcome, Outcome::Intact) {
                     self.publisher.invalidate_status();

@@ -14,6 +14,7 @@ mod publish;
 mod readiness;
 mod reload;
 mod seeds;
+mod services;
 mod startup;
 mod storage;
 mod systemd;
@@ -38,6 +39,7 @@ use crate::enrol::joining::Joining;
 use crate::handle::Command;
 use crate::logging::{self, LogHandle};
 use crate::monitor::Monitor;
+use crate::services::Registry;
 use crate::settings::Settings;
 use effects::Event;
 pub use startup::NeedsOperator;
@@ -69,6 +71,8 @@ struct Daemon {
     enrolment: enrolment::Enrolment,
     reloads: reload::Reloads,
     address_checks: addresses::AddressChecks,
+    registry: Registry,
+    configured_services: services::Configured,
 }
 
 /// With `joining`, a node that is not enrolled enrols first.
@@ -116,6 +120,7 @@ async fn serve(config_file: PathBuf, joining: Option<Joining>) -> Result<()> {
     let issuer = resources.issuer.take();
     let mut daemon = Daemon::new(resources, sender)?;
     let mut news = daemon.start_enrolment(issuer)?;
+    daemon.configure_services();
     daemon.run_due_work();
     let server = listeners.serve(daemon.api_handle(command_sender))?;
     daemon.systemd.ready();
@@ -237,6 +242,8 @@ impl Daemon {
             throttle: throttle::Throttle::default(),
             reloads: reload::Reloads::default(),
             address_checks: addresses::AddressChecks::default(),
+            registry: Registry::new(settings.gossip.interval),
+            configured_services: services::Configured::new(),
             settings,
             enrolment,
             logging,
@@ -257,6 +264,7 @@ impl Daemon {
         let others = [
             self.storage.next_deadline(),
             self.systemd.next_deadline(),
+            self.registry.next_deadline(),
             Some(self.publisher.next_deadline()),
         ];
         others
@@ -273,6 +281,7 @@ impl Daemon {
         }
         self.check_addresses_if_due(now.elapsed);
         self.reload_if_requested(now.elapsed);
+        self.update_services(now);
         self.carry_out_effects();
         self.update_issuer();
         self.storage

@@ -340,6 +340,7 @@ impl Daemon {
             counters,
             bytes_sent,
             bytes_received,
+            services: self.registry.statuses(),
         }
     }
 }

@@ -131,6 +131,7 @@ impl Daemon {
         let seeds_changed = new.seeds != self.settings.seeds;
         new.warnings.iter().for_each(|warning| warn!("{warning}"));
         self.settings = new;
+        self.configure_services();
         self.enrolment.host_names = addresses.host_names;
         self.share_with_enrolment();
         self.enrolment.renew_now();

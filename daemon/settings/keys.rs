@@ -9,7 +9,7 @@ use tracing::level_filters::LevelFilter;
 use super::sources::{Entry, Origin};
 use super::value::{Problem, parse_listen, parse_loopback, parse_tcp};
 use super::variables::{nearest_flag, variable_for};
-use super::{LogFormat, Settings, warnings};
+use super::{LogFormat, Settings, services, warnings};
 
 /// Each is resolved and dialled from time to time, and a handful is plenty.
 const MAX_SEEDS: usize = 256;
@@ -62,6 +62,9 @@ const LEVELS: [(&str, LevelFilter); 7] = [
 pub fn apply(settings: &mut Settings, entry: &Entry) -> Result<(), Problem> {
     if entry.section.as_deref() == Some("tags") {
         return apply_tag(settings, entry);
+    }
+    if entry.section.as_deref() == Some("services") {
+        return services::apply(settings, entry);
     }
     let path = || entry.path(&settings.file);
     match entry.key().as_str() {
@@ -132,7 +135,7 @@ pub fn is_path(key: &str) -> bool {
 }
 
 pub fn is_section(name: &str) -> bool {
-    name == "tags" || keys_in(name).next().is_some()
+    name == "tags" || name == "services" || keys_in(name).next().is_some()
 }
 
 fn keys_in(section: &str) -> impl Iterator<Item = &'static str> {
@@ -176,6 +179,7 @@ fn unknown(entry: &Entry) -> Problem {
     if entry.section.is_none() && is_section(&entry.name) {
         let wanted = match entry.name.as_str() {
             "tags" => format!("one setting for each tag, such as {}", spell("tags.zone")),
+            "services" => "a section [services.NAME] for each service".to_owned(),
             section => format!("settings inside it: {}", all(&mut keys_in(section))),
         };
         return entry.expected(&wanted);
@@ -199,7 +203,7 @@ fn unknown(entry: &Entry) -> Problem {
             format!("unknown setting; expected one of {known}")
         }
         _ => {
-            let known = all(&mut KEYS.into_iter().chain(["tags.KEY"]));
+            let known = all(&mut KEYS.into_iter().chain(["tags.KEY", "services.NAME.port"]));
             format!("unknown setting; expected one of {known}")
         }
     }

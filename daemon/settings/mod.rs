@@ -8,6 +8,7 @@ mod credentials;
 pub mod dns;
 mod keys;
 mod seed;
+mod services;
 mod sources;
 mod spelling;
 mod text;
@@ -15,6 +16,7 @@ mod value;
 mod variables;
 mod warnings;
 
+use std::collections::BTreeMap;
 use std::env;
 use std::ffi::OsString;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -27,6 +29,7 @@ use peerlot_sampler::Strategy;
 use socket2::{Domain, Socket, Type};
 use tracing::level_filters::LevelFilter;
 
+use crate::services::Service;
 pub use advertise::Advertise;
 pub use credentials::{bundled_revocations, load_credentials};
 pub use keys::MAX_MEMORY;
@@ -60,6 +63,8 @@ pub struct Settings {
     pub advertise: Vec<Advertise>,
     pub seeds: Vec<Seed>,
     pub tags: Tags,
+    /// By name, in lower case.
+    pub services: BTreeMap<String, Service>,
     pub key: PathBuf,
     pub certificate: PathBuf,
     /// If `None`, [`AUTHORITY_FILE`] or else the authority that came with the certificate.
@@ -203,6 +208,7 @@ impl Settings {
             bail!(complaints.join("\n"));
         }
         limits::check_tags(&settings.tags).with_context(|| format!("{}: tags", file.display()))?;
+        services::check(&settings).with_context(|| format!("{}: services", file.display()))?;
         Ok(settings)
     }
 
@@ -213,6 +219,7 @@ impl Settings {
             advertise: Vec::new(),
             seeds: Vec::new(),
             tags: Tags::new(),
+            services: BTreeMap::new(),
             key: file.with_file_name("node.key"),
             certificate: file.with_file_name("node.cert"),
             authority: None,

@@ -26,6 +26,7 @@ impl fmt::Display for Origin {
 }
 
 /// One value as it was given.
+#[derive(Clone)]
 pub struct Entry {
     pub origin: Origin,
     pub section: Option<String>,

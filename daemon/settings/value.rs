@@ -27,7 +27,7 @@ impl Entry {
         }
     }
 
-    fn text(&self) -> Option<&str> {
+    pub fn text(&self) -> Option<&str> {
         self.raw_text().map(unquoted)
     }
 

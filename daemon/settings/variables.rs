@@ -28,7 +28,7 @@ pub enum Meaning {
 pub fn meaning(name: &str, value: &str) -> Meaning {
     let name = name.to_lowercase();
     let key = name.replace("__", ".");
-    if key.starts_with("tags.") || keys::is_key(&key) {
+    if key.starts_with("tags.") || key.starts_with("services.") || keys::is_key(&key) {
         Meaning::Setting
     } else if FOR_COMMANDS.contains(&name.as_str()) || is_from_platform(&name, value) {
         Meaning::NotOurs

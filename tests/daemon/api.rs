@@ -251,6 +251,7 @@ macro_rules! check_reflection {
         let services = [
             "peerlot.v1.PeerService",
             "peerlot.v1.IssuerService",
+            "peerlot.v1.RegistryService",
             "grpc.health.v1.Health",
             itself,
         ];

@@ -22,6 +22,7 @@ mod renewal;
 mod restarts;
 mod sampling;
 mod service;
+mod services;
 mod settings;
 mod testnet;
 mod tokens;

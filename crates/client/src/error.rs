@@ -74,6 +74,9 @@ pub enum Error {
     /// The daemon tried and could not do it, as when a join finds no one.
     #[error("{0}")]
     Failed(String),
+    /// Another user, or the daemon's settings, have a service of that name.
+    #[error("{0}")]
+    Taken(String),
     /// The daemon is shutting down.
     #[error("the daemon at {0} is stopping")]
     Stopping(Target),
@@ -123,6 +126,7 @@ impl Error {
             Code::InvalidArgument => Self::InvalidRequest(message),
             Code::PermissionDenied => Self::NotAllowed(message),
             Code::ResourceExhausted => Self::Busy(message),
+            Code::AlreadyExists => Self::Taken(message),
             Code::FailedPrecondition => Self::Failed(message),
             Code::Unavailable if status.metadata().contains_key(UNHEALTHY_KEY) => {
                 Self::Unhealthy(message)

@@ -22,6 +22,7 @@ mod draw;
 mod error;
 mod follow;
 mod issuer;
+mod register;
 mod selection;
 mod stream;
 
@@ -32,6 +33,7 @@ pub use follow::Follower;
 pub use peerlot_proto::v1 as proto;
 pub use proto::watch_peers_response::Event;
 pub use proto::{Change, ChangeReason, Health, Member, MemberState, Peer, Problem, Snapshot};
+pub use register::{Registration, Service, ServiceState};
 pub use selection::Selection;
 pub use stream::Subscription;
 

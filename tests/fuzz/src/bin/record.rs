@@ -6,20 +6,23 @@ use std::sync::{LazyLock, Mutex};
 
 use libfuzzer_sys::fuzz_target;
 use peerlot_fuzz::{Member, NOW, authority, body_of, seal, seed_corpus};
-use peerlot_identity::{Record, Verifier, limits};
+use peerlot_identity::{Claims, Record, Services, Tags, Verifier, limits};
 
 const SIGNER: u8 = 1;
 
 static VERIFIER: LazyLock<Mutex<Verifier>> =
     LazyLock::new(|| Verifier::new(vec![authority()]).into());
-static GENUINE: LazyLock<[Record; 2]> = LazyLock::new(|| {
+static GENUINE: LazyLock<[Record; 3]> = LazyLock::new(|| {
     let member = Member::new(SIGNER);
     let leave = member.record(|claims| {
         claims.addresses.push("[::1]:7470".parse().unwrap());
         claims.tags.insert("café".into(), "☕".into());
         claims.left = true;
     });
-    [member.record(|_| {}), leave]
+    let services = Services::from([("db".into(), 5432), ("web".into(), 80)]);
+    let (key, certificate) = (&member.key, &member.certificate);
+    let offer = Record::sign_with_services(key, certificate, &Claims::default(), &services);
+    [member.record(|_| {}), leave, offer.unwrap()]
 });
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
@@ -44,6 +47,7 @@ fuzz_target!(init: seed_corpus(seeds()), |input: &[u8]| {
     for (key, value) in record.tags() {
         assert!(!key.chars().chain(value.chars()).any(char::is_control));
     }
+    limits::check_services(record.services(), &Tags::new()).unwrap();
     assert_eq!(record.tags()["capacity"], "4", "the authority's tag holds");
     if record.check_time(NOW).is_ok() {
         assert!(record.expires() - NOW <= limits::MAX_RECORD_LIFETIME + limits::MAX_CLOCK_SKEW);
