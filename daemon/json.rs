@@ -6,13 +6,14 @@ use peerlot_identity::Tags;
 use peerlot_proto::v1::{GetPeersResponse, ListPeersResponse, Member, MemberState, Peer};
 use serde::Serialize;
 
-/// A peer, with what the request adds to it.
+/// A peer, with what the request adds to it. Without services it is just as in the first release.
 #[derive(Serialize)]
 pub struct PeerJson<'a> {
     id: &'a str,
     name: &'a str,
     addresses: &'a [String],
     tags: &'a Tags,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     services: &'a BTreeMap<String, u32>,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     endpoints: &'a [String],
