@@ -149,6 +149,10 @@ class Node:
         wait_until(f"the {cli.value} `watch` hears from {self.name}", watch.events)
         return watch
 
+    def register(self, service: str, port: int) -> None:
+        """Offers a service until the test ends."""
+        self._spawn(Release.NEW, self.folder / "log", "register", service, str(port))
+
     def _spawn(
         self, release: Release, output: Path, *arguments: str
     ) -> subprocess.Popen[bytes]:

@@ -3,7 +3,7 @@
 import signal
 
 from cluster import Cluster, Node, Release, wait_until, wait_until_converged
-from test_gossip import assert_all_understood
+from test_gossip import assert_all_understood, has_new_tag
 
 
 def endpoints(node: Node, service: str) -> list[str]:
@@ -15,11 +15,14 @@ def test_an_old_node_relays_services_unharmed(cluster: Cluster) -> None:
     # A long timeout keeps the paused node served.
     cluster.variables["PEERLOT_GOSSIP__PROBE_TIMEOUT"] = "60s"
     relay = cluster.start(Release.OLD)
-    provider = cluster.enrol(Release.NEW, f"--seed={relay.address}")
-    with provider.config.open("a") as settings:
-        settings.write("\n[services.web]\nport = 8080\n")
-    provider.start()
-    wait_until_converged([relay, provider])
+    provider = cluster.start(Release.NEW, relay)
+    provider.register("web", 8080)
+    wait_until(
+        "it is offered", lambda: provider.json("status", cli=Release.NEW)["services"]
+    )
+    # The old node shows no services, but it does show a tag of the same record.
+    provider.run("tags", "set", "changed=yes")
+    wait_until("the old node has the record", lambda: has_new_tag(relay, provider))
 
     # With the provider paused, a newcomer can have its record only from the old node.
     provider.daemon.send_signal(signal.SIGSTOP)
