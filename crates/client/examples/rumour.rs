@@ -5,20 +5,21 @@
 //! cargo run -p peerlot-client --example rumour -- /tmp/net/node-*/api.sock
 //! ```
 //!
-//! Each socket gets a small application of its own, as each host would have. It publishes its UDP
-//! port as a tag. Once it has heard the rumour, it tells one random peer every round.
+//! Each socket gets a small application of its own, as each host would have. It offers its UDP
+//! port as a service. Once it has heard the rumour, it tells one random peer every round.
 
+use std::env;
 use std::error::Error;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
-use std::{env, process};
 
-use peerlot_client::{Client, Draw, Peer, Tags};
+use peerlot_client::{Client, Draw, Registration, Service};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+const SERVICE: &str = "rumour";
 const RUMOUR: &str = "the cake is in the kitchen";
 const ROUND: Duration = Duration::from_millis(50);
 const LIMIT: Duration = Duration::from_secs(60);
@@ -29,29 +30,23 @@ struct Application {
     name: String,
     client: Client,
     socket: UdpSocket,
-    /// Tags the applications of this run, so that draws skip nodes that run none.
-    run: String,
+    /// The service is offered until this is dropped, or the process dies.
+    _registration: Registration,
 }
 
 impl Application {
     async fn start(path: &str) -> Result<Self> {
         let client = Client::connect(path).await?;
         let node = client.status().await?.node.unwrap_or_default();
-        let socket = UdpSocket::bind(address(&node, 0)?).await?;
-        let run = process::id().to_string();
-        let tags = Tags::from([
-            ("rumour".into(), run.clone()),
-            (
-                "rumour_port".into(),
-                socket.local_addr()?.port().to_string(),
-            ),
-        ]);
-        client.set_tags(tags, Vec::new()).await?;
+        let gossip = node.addresses.first().ok_or("the node has no address")?;
+        let socket = UdpSocket::bind((gossip.parse::<SocketAddr>()?.ip(), 0)).await?;
+        let service = Service::new(SERVICE, socket.local_addr()?.port());
+        let registration = client.register(service).await?;
         Ok(Self {
             name: node.name,
             client,
             socket,
-            run,
+            _registration: registration,
         })
     }
 
@@ -64,22 +59,18 @@ impl Application {
             .send(format!("{} heard {:?}", self.name, str::from_utf8(rumour)?))
             .await?;
         loop {
-            let draw = Draw::new(1).tag("rumour", &self.run);
-            for peer in self.client.draw(draw).await?.peers {
-                let port = peer.tags.get("rumour_port").ok_or("a peer has no port")?;
-                self.socket
-                    .send_to(rumour, address(&peer, port.parse()?)?)
-                    .await?;
+            let draw = Draw::new(1).service(SERVICE).require_healthy();
+            match self.client.draw(draw).await {
+                Ok(drawn) => {
+                    for endpoint in drawn.peers.iter().filter_map(|peer| peer.endpoints.first()) {
+                        self.socket.send_to(rumour, endpoint).await?;
+                    }
+                }
+                Err(error) => eprintln!("{} skips a round: {error}", self.name),
             }
             sleep(ROUND).await;
         }
     }
-}
-
-/// A port on the peer's host.
-fn address(peer: &Peer, port: u16) -> Result<SocketAddr> {
-    let gossip = peer.addresses.first().ok_or("a peer has no address")?;
-    Ok((gossip.parse::<SocketAddr>()?.ip(), port).into())
 }
 
 async fn spread(applications: Vec<Application>) -> Result<()> {
@@ -112,11 +103,5 @@ async fn main() -> Result<()> {
     for path in env::args().skip(1) {
         applications.push(Application::start(&path).await?);
     }
-    let clients: Vec<_> = applications.iter().map(|app| app.client.clone()).collect();
-    let outcome = timeout(LIMIT, spread(applications)).await;
-    for client in clients {
-        let keys = vec!["rumour".into(), "rumour_port".into()];
-        client.set_tags(Tags::new(), keys).await?;
-    }
-    outcome?
+    timeout(LIMIT, spread(applications)).await?
 }

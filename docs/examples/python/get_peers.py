@@ -5,20 +5,17 @@ Usage: get_peers.py [SOCKET [COUNT]]
 
 import sys
 
-import grpc
-from peerlot.v1.peer_service_pb2 import GetPeersRequest
-from peerlot.v1.peer_service_pb2_grpc import PeerServiceStub
+import peerlot
 
 
-def main(socket: str = "/run/peerlot/api.sock", count: str = "3") -> None:
-    with grpc.insecure_channel(f"unix:{socket}") as channel:
-        request = GetPeersRequest(count=int(count))
-        try:
-            response = PeerServiceStub(channel).GetPeers(request, timeout=5)
-        except grpc.RpcError as error:
-            sys.exit(f"{socket}: {error.code().name}: {error.details()}")
-    for peer in response.peers:
-        print(peer.id[:8], peer.name, *peer.addresses, dict(peer.tags))
+def main(socket: str = "", count: str = "3") -> None:
+    try:
+        with peerlot.Client(socket or None) as client:
+            peers = client.draw(int(count))
+    except peerlot.Error as error:
+        sys.exit(str(error))
+    for peer in peers:
+        print(peer.id[:8], peer.name, *peer.addresses, peer.tags)
 
 
 if __name__ == "__main__":

@@ -2,67 +2,51 @@
 
 Usage: rumour.py SOCKET...
 
-Each socket gets a small application of its own, as each host would have. It publishes
-its UDP port as a tag. Once it has heard the rumour, it tells one random peer a round.
+Each socket gets a small application of its own, as each host would have. It offers its
+UDP port as a service. Once it has heard the rumour, it tells one random peer a round.
 """
 
-import os
 import select
 import socket
 import sys
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
-import grpc
-from peerlot.v1.peer_pb2 import Peer
-from peerlot.v1.peer_service_pb2 import GetPeersRequest, SetTagsRequest
-from peerlot.v1.peer_service_pb2_grpc import PeerServiceStub
-from peerlot.v1.status_pb2 import GetStatusRequest
+import peerlot
 
+SERVICE = "rumour"
 RUMOUR = b"the cake is in the kitchen"
 ROUND_SECONDS = 0.05
 MAX_ROUNDS = 1200
 
-# Tags the applications of this run, so that draws skip nodes that run none.
-THIS_RUN = {"rumour": str(os.getpid())}
-
-
-def host_of(peer: Peer) -> str:
-    return peer.addresses[0].rpartition(":")[0].strip("[]")
-
 
 class Application:
-    def __init__(self, path: str) -> None:
-        self.channel = grpc.insecure_channel(f"unix:{path}")
-        self.daemon = PeerServiceStub(self.channel)
-        node = self.daemon.GetStatus(GetStatusRequest()).node
-        self.name = node.name
-        self.rumour: bytes | None = None
+    def __init__(self, client: peerlot.Client) -> None:
+        self.client = client
+        self.node = client.status().node
+        self.rumour = b""
 
-        host = host_of(node)
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        family = socket.AF_INET6 if ":" in self.node.host else socket.AF_INET
         self.udp = socket.socket(family, socket.SOCK_DGRAM)
-        self.udp.bind((host, 0))
-        tags = THIS_RUN | {"rumour_port": str(self.udp.getsockname()[1])}
-        self.daemon.SetTags(SetTagsRequest(set=tags))
+        self.udp.bind((self.node.host, 0))
+        # Offered until the client closes or the process dies.
+        client.register(SERVICE, self.udp.getsockname()[1])
 
     def tell(self) -> None:
-        if self.rumour is None:
+        if not self.rumour:
             return
-        for peer in self.daemon.GetPeers(GetPeersRequest(count=1, tags=THIS_RUN)).peers:
-            self.udp.sendto(self.rumour, (host_of(peer), int(peer.tags["rumour_port"])))
+        try:
+            for peer in self.client.draw(service=SERVICE):
+                self.udp.sendto(self.rumour, (peer.host, peer.services[SERVICE]))
+        except peerlot.UnavailableError as error:
+            print(f"{self.node.name} skips a round: {error}", file=sys.stderr)
 
-    def listen(self) -> str | None:
+    def listen(self) -> str:
         """Returns the rumour if it has just arrived for the first time."""
-        if self.rumour is not None or not select.select([self.udp], [], [], 0)[0]:
-            return None
+        if self.rumour or not select.select([self.udp], [], [], 0)[0]:
+            return ""
         self.rumour = self.udp.recv(512)
         return self.rumour.decode()
-
-    def close(self) -> None:
-        self.daemon.SetTags(SetTagsRequest(remove=["rumour", "rumour_port"]))
-        self.channel.close()
-        self.udp.close()
 
 
 def spread(applications: list[Application]) -> None:
@@ -70,7 +54,7 @@ def spread(applications: list[Application]) -> None:
     for number in range(MAX_ROUNDS):
         for application in applications:
             if news := application.listen():
-                print(f"round {number:2}  {application.name} heard {news!r}")
+                print(f"round {number:2}  {application.node.name} heard {news!r}")
         if all(application.rumour for application in applications):
             print(f"All {len(applications)} nodes have heard the rumour.")
             return
@@ -83,8 +67,12 @@ def spread(applications: list[Application]) -> None:
 def main(paths: list[str]) -> None:
     if not paths:
         sys.exit(__doc__)
-    with ExitStack() as stack:
-        spread([stack.enter_context(closing(Application(path))) for path in paths])
+    try:
+        with ExitStack() as stack:
+            clients = [stack.enter_context(peerlot.Client(path)) for path in paths]
+            spread([Application(client) for client in clients])
+    except peerlot.Error as error:
+        sys.exit(str(error))
 
 
 if __name__ == "__main__":
