@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use tonic::Status;
 use tonic::body::Body;
 
+use super::http;
 use super::limits::{CallKind, SEND_BUFFER_BYTES, STALL_TIME};
 use super::quota::{OpenCall, Quota};
 use super::request_body::RequestBody;
@@ -33,15 +34,27 @@ pub async fn serve(
 
     let mut permit = None;
     let answer = async {
-        match quota.admit_call(kind) {
+        let admitted = match quota.admit_call(kind) {
             Ok(admitted) => {
                 permit = Some(admitted);
-                router.answer(request).await
+                Ok(())
             }
             Err((refusal, status)) => {
                 router.stats().count(refusal);
-                status.into_http()
+                Err(status)
             }
+        };
+        if http::is_meant(&request) {
+            let (head, _) = request.into_parts();
+            let response = match admitted {
+                Ok(()) => router.answer_http(&head, quota.caller).await,
+                Err(status) => http::refuse(&head, status),
+            };
+            return response.map(Body::new);
+        }
+        match admitted {
+            Ok(()) => router.answer(request).await,
+            Err(status) => status.into_http(),
         }
     };
     let response = tokio::select! {
@@ -92,10 +105,11 @@ async fn reply(
             reason = poll_fn(|cx| stream.poll_reset(cx)) => return Err(reason?.into()),
             frame = poll_fn(|cx| body.as_mut().poll_frame(cx)) => frame,
         };
-        // tonic ends every reply with trailers, which also carry its errors.
-        let Some(Ok(frame)) = frame else {
-            return Err(Reason::INTERNAL_ERROR.into());
+        // tonic ends every reply with trailers, which also carry its errors. JSON just ends.
+        let Some(frame) = frame else {
+            return stream.send_data(Bytes::new(), true);
         };
+        let frame = frame.map_err(|_| Reason::INTERNAL_ERROR)?;
         match frame.into_data() {
             Ok(data) => send(&mut stream, data, kind, quota).await?,
             Err(last) => return stream.send_trailers(last.into_trailers().unwrap_or_default()),

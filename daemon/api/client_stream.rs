@@ -1,4 +1,4 @@
-//! A caller's socket as HTTP/2 sees it: read a little at a time, and not while replies back up.
+//! A caller's socket as the HTTP servers see it: read a little at a time, and not while replies back up.
 //!
 //! `h2` reads until the socket is empty before it hands over any call, and closes the connection if
 //! too much has piled up by then. After a pause of the daemon that would punish a caller for nothing.
@@ -10,11 +10,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::authority::Rewriter;
 use super::limits::READ_BYTES_PER_TURN;
+
+/// How the preface of HTTP/2 starts. RFC 9113 reserves this method, so no HTTP/1 request does.
+const HTTP2_START: &[u8; 4] = b"PRI ";
+
+pub enum Protocol {
+    Http1,
+    Http2,
+}
 
 trait Socket: AsyncRead + AsyncWrite + Send {}
 
@@ -22,6 +30,8 @@ impl<T: AsyncRead + AsyncWrite + Send> Socket for T {}
 
 pub struct ClientStream {
     socket: Pin<Box<dyn Socket>>,
+    /// What was read to tell the protocol, and has yet to be handed on.
+    peeked: Vec<u8>,
     rewriter: Option<Rewriter>,
     budget: ReadBudget,
     write_blocked: bool,
@@ -58,6 +68,7 @@ impl ClientStream {
     fn new(socket: Pin<Box<dyn Socket>>, rewriter: Option<Rewriter>) -> Self {
         Self {
             socket,
+            peeked: Vec::new(),
             rewriter,
             budget: ReadBudget::default(),
             write_blocked: false,
@@ -66,6 +77,18 @@ impl ClientStream {
 
     pub fn budget(&self) -> ReadBudget {
         self.budget.clone()
+    }
+
+    /// Waits for the caller's first bytes, which the next read returns again.
+    pub async fn protocol(&mut self) -> io::Result<Protocol> {
+        let mut start = [0; HTTP2_START.len()];
+        self.socket.read_exact(&mut start).await?;
+        self.peeked = start.into();
+        if start == *HTTP2_START {
+            return Ok(Protocol::Http2);
+        }
+        self.rewriter = None;
+        Ok(Protocol::Http1)
     }
 
     fn note_write<T>(&mut self, cx: &Context<'_>, outcome: Poll<T>) -> Poll<T> {
@@ -96,7 +119,12 @@ impl AsyncRead for ClientStream {
 
         let room = budget.min(buffer.remaining());
         let mut part = ReadBuf::new(buffer.initialize_unfilled_to(room));
-        ready!(self.socket.as_mut().poll_read(cx, &mut part))?;
+        if self.peeked.is_empty() {
+            ready!(self.socket.as_mut().poll_read(cx, &mut part))?;
+        } else {
+            let length = room.min(self.peeked.len());
+            part.put_slice(self.peeked.drain(..length).as_slice());
+        }
         if let Some(rewriter) = &mut self.rewriter {
             rewriter.rewrite(part.filled_mut());
         }

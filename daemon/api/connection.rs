@@ -1,16 +1,16 @@
-//! One HTTP/2 connection from a local caller.
+//! One connection from a local caller. HTTP/2 is served here, and HTTP/1 is passed on.
 
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
+use anyhow::Result;
 use bytes::Bytes;
 use h2::Reason;
 use tokio::sync::watch;
 
-use super::call;
-use super::client_stream::ClientStream;
+use super::client_stream::{ClientStream, Protocol};
 use super::limits::{
     MAX_CALLS_PER_CONNECTION, MAX_DECODED_HEADER_BYTES, READ_BYTES_PER_TURN, RECEIVE_WINDOW_BYTES,
     SEND_BUFFER_BYTES, User,
@@ -19,6 +19,7 @@ use super::quota::{ConnectionSlot, Quota};
 use super::router::Router;
 use super::shutdown::raised;
 use super::stats::Refusal;
+use super::{call, http1};
 
 /// The frame that cancels a call.
 const RESET_FRAME_BYTES: usize = 13;
@@ -45,6 +46,25 @@ pub fn spawn(
 }
 
 async fn serve(
+    mut stream: ClientStream,
+    slot: &ConnectionSlot,
+    router: &Arc<Router>,
+    stop: &watch::Receiver<bool>,
+) -> Result<()> {
+    let protocol = tokio::select! {
+        biased;
+        () = slot.evicted() => return Ok(()),
+        protocol = stream.protocol() => protocol?,
+        () = raised(stop.clone()) => return Ok(()),
+    };
+    match protocol {
+        Protocol::Http1 => http1::serve(stream, slot, router, stop).await?,
+        Protocol::Http2 => serve_http2(stream, slot, router, stop).await?,
+    }
+    Ok(())
+}
+
+async fn serve_http2(
     stream: ClientStream,
     slot: &ConnectionSlot,
     router: &Arc<Router>,

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use hyper::HeaderMap;
+
 /// Peers in one draw: 64 times the default memory. More is a caller's bug, such as a negative count.
 pub const MAX_COUNT: u32 = 65_536;
 /// Tags in a filter or in one change of tags; more than a record can hold.
@@ -16,6 +18,8 @@ pub const MAX_R: u32 = 64;
 pub const MAX_REQUEST_BYTES: usize = 256 * 1024;
 /// The metadata of one request.
 pub const MAX_METADATA_BYTES: usize = 16 * 1024;
+/// The head of an HTTP/1 request: the longest URL that hyper takes, and the metadata.
+pub const MAX_HTTP_HEAD_BYTES: usize = 64 * 1024 + MAX_METADATA_BYTES;
 /// Headers that HTTP/2 still decodes, so that too much metadata fails its call alone. Beyond this
 /// the connection cannot be kept, since all its calls share one table of headers.
 pub const MAX_DECODED_HEADER_BYTES: u32 = 256 * 1024;
@@ -45,6 +49,13 @@ pub const MAX_CALLS_PER_CONNECTION: u32 = 512;
 pub const IDLE_TIME: Duration = Duration::from_secs(2);
 /// How long a quick call may wait for its caller while room is short. It needs a millisecond.
 pub const STALL_TIME: Duration = Duration::from_secs(5);
+
+/// The size as RFC 9113 counts it, with 32 bytes for each entry.
+pub fn metadata_bytes(headers: &HeaderMap) -> usize {
+    let entries = headers.iter();
+    let sizes = entries.map(|(name, value)| name.as_str().len() + value.len() + 32);
+    sizes.sum()
+}
 
 /// How long a call may stay open.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,7 +92,7 @@ pub enum Caller {
     Admin,
     /// Another user who may open the Unix socket.
     Member,
-    /// Anyone on this host, over TCP.
+    /// Anyone on this host, over TCP: to the API's port or to that of DNS.
     Anonymous,
 }
 

@@ -12,13 +12,13 @@ use tokio::time::timeout;
 
 use super::accept::accepted;
 use super::client_stream::ClientStream;
-use super::connection;
 use super::limits::{Caller, User};
 use super::quota::Quota;
 use super::router::Router;
 use super::shutdown::raised;
 use super::socket::{self, BoundSocket, SocketListener};
 use super::stats::Stats;
+use super::{connection, dns};
 use crate::handle::Handle;
 use crate::metrics;
 use crate::settings::Settings;
@@ -32,6 +32,7 @@ pub struct Listeners {
     socket: BoundSocket,
     tcp: Option<net::TcpListener>,
     metrics: Option<net::TcpListener>,
+    dns: Option<dns::Sockets>,
 }
 
 impl Listeners {
@@ -39,10 +40,15 @@ impl Listeners {
         let path = &settings.api.socket;
         let socket = socket::bind(path)
             .with_context(|| format!("cannot listen on {} (api.socket)", path.display()))?;
+        let bind_dns = |address| {
+            dns::Sockets::bind(address)
+                .with_context(|| format!("cannot listen on {address} (dns.listen)"))
+        };
         Ok(Self {
             socket,
             tcp: bind_tcp(settings.api.listen, "api.listen")?,
             metrics: bind_tcp(settings.metrics.listen, "metrics.listen")?,
+            dns: settings.dns.listen.map(bind_dns).transpose()?,
         })
     }
 
@@ -52,8 +58,12 @@ impl Listeners {
             .enable_all()
             .build()
             .context("cannot start the API's runtime")?;
+        let (stats, anonymous) = (Arc::new(Stats::new()), Quota::new(Caller::Anonymous));
         let (socket, tcp, metrics) = {
             let _context = runtime.enter();
+            if let Some(sockets) = self.dns {
+                sockets.spawn(handle.clone(), stats.clone(), anonymous.clone())?;
+            }
             (
                 SocketListener::new(self.socket)?,
                 self.tcp.map(TcpListener::from_std).transpose()?,
@@ -64,11 +74,15 @@ impl Listeners {
         let stop = watch::Sender::new(false);
         let signal = stop.clone();
         let until_drained = async move {
-            let stats = Arc::new(Stats::new());
             let router = Router::new(handle.clone(), stats.clone());
             tokio::spawn(accept_socket(socket, router.clone(), signal.subscribe()));
             if let Some(tcp) = tcp {
-                tokio::spawn(accept_tcp(tcp, router.clone(), signal.subscribe()));
+                tokio::spawn(accept_tcp(
+                    tcp,
+                    anonymous,
+                    router.clone(),
+                    signal.subscribe(),
+                ));
             }
             if let Some(port) = metrics {
                 tokio::spawn(metrics::serve(port, handle, stats));
@@ -141,8 +155,12 @@ async fn accept_socket(
     }
 }
 
-async fn accept_tcp(listener: TcpListener, router: Arc<Router>, stop: watch::Receiver<bool>) {
-    let quota = Quota::new(Caller::Anonymous);
+async fn accept_tcp(
+    listener: TcpListener,
+    quota: Arc<Quota>,
+    router: Arc<Router>,
+    stop: watch::Receiver<bool>,
+) {
     loop {
         let result = tokio::select! {
             result = listener.accept() => result,

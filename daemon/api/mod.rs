@@ -1,8 +1,10 @@
-//! The local API: gRPC on a Unix socket and optionally on loopback TCP, and the metrics port.
+//! The local API: gRPC and HTTP on a Unix socket and optionally on loopback TCP, DNS, and the
+//! metrics port.
 //!
 //! All of it runs on one thread of its own and reads the snapshots in `Handle`, so queries and
 //! gossip never wait for each other. A call goes `listen` → `connection` → `call` → `router` →
-//! `service`, and imports run the same way.
+//! `service`, and imports run the same way. HTTP/1 has `http1` in place of `call`, and the JSON routes
+//! in `http` sit between `router` and `service`.
 
 mod accept;
 mod audit;
@@ -11,10 +13,13 @@ mod call;
 mod client_stream;
 mod connection;
 mod convert;
+mod dns;
 mod draw;
 mod grpc_health;
 mod guard;
 mod health;
+mod http;
+mod http1;
 mod issuer;
 mod limits;
 mod listen;

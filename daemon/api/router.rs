@@ -4,7 +4,8 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Instant;
 
-use hyper::{HeaderMap, Request, Response, Uri};
+use hyper::http::request::Parts;
+use hyper::{Request, Response, Uri};
 use peerlot_proto::v1::issuer_service_server::{self, IssuerServiceServer};
 use peerlot_proto::v1::peer_service_server::{self, PeerServiceServer};
 use peerlot_proto::v1::registry_service_server::{self, RegistryServiceServer};
@@ -16,8 +17,9 @@ use tonic_reflection::pb::v1::server_reflection_server::ServerReflectionServer;
 use tonic_reflection::pb::{v1, v1alpha};
 
 use super::grpc_health::GrpcHealth;
+use super::http::Routes;
 use super::issuer::IssuerApi;
-use super::limits::{MAX_METADATA_BYTES, MAX_REQUEST_BYTES};
+use super::limits::{Caller, MAX_METADATA_BYTES, MAX_REQUEST_BYTES, metadata_bytes};
 use super::reflection::Reflection;
 use super::registry::RegistryApi;
 use super::request_body::RequestBody;
@@ -39,6 +41,7 @@ pub struct Router {
     issuer: IssuerServiceServer<IssuerApi>,
     registry: RegistryServiceServer<RegistryApi>,
     health: HealthServer<GrpcHealth>,
+    http: Routes,
     stats: Arc<Stats>,
 }
 
@@ -48,18 +51,28 @@ impl Router {
         let health = HealthServer::new(GrpcHealth { stopping });
         let registry = RegistryServiceServer::new(RegistryApi(handle.clone()));
         let issuer = IssuerServiceServer::new(IssuerApi(handle.issuer.clone()));
-        let peers = PeerServiceServer::new(Api::new(handle, stats.clone()));
+        let api = Arc::new(Api::new(handle.clone(), stats.clone()));
+        let peers = PeerServiceServer::from_arc(api.clone());
         Arc::new(Self {
             peers: peers.max_decoding_message_size(MAX_REQUEST_BYTES),
             issuer: issuer.max_decoding_message_size(MAX_REQUEST_BYTES),
             registry: registry.max_decoding_message_size(MAX_REQUEST_BYTES),
             health: health.max_decoding_message_size(MAX_REQUEST_BYTES),
+            http: Routes {
+                api,
+                handle,
+                stats: stats.clone(),
+            },
             stats,
         })
     }
 
     pub fn stats(&self) -> &Stats {
         &self.stats
+    }
+
+    pub async fn answer_http(&self, head: &Parts, caller: Caller) -> Response<String> {
+        self.http.answer(head, caller).await
     }
 
     pub async fn answer(&self, request: Request<RequestBody>) -> Response<Body> {
@@ -102,13 +115,6 @@ impl Router {
         self.stats.count(Refusal::RequestTooLarge);
         Status::invalid_argument(format!("{what} is larger than {limit} bytes")).into_http()
     }
-}
-
-/// The size as RFC 9113 counts it, with 32 bytes for each entry.
-fn metadata_bytes(headers: &HeaderMap) -> usize {
-    let entries = headers.iter();
-    let sizes = entries.map(|(name, value)| name.as_str().len() + value.len() + 32);
-    sizes.sum()
 }
 
 async fn reflect(

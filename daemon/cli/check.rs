@@ -70,6 +70,7 @@ pub fn run(file: SettingsFile) -> Result<()> {
         ("state", state_dir.to_string()),
         ("socket", settings.api.socket.display().to_string()),
     ]);
+    rows.extend(settings.dns.listen.map(|it| ("dns", it.to_string())));
     let row = |(label, value): (&str, String)| match value.is_empty() {
         true => [label.to_owned(), "none".to_owned()],
         false => [label.to_owned(), value],

@@ -6,12 +6,11 @@ use anyhow::{Result, bail};
 use peerlot_client::proto::{GetStatusResponse, ServiceStatus};
 use peerlot_client::{Health, Peer};
 use peerlot_identity::Timestamp;
-use serde::Serialize;
 
 use super::connect::Daemon;
 use super::output::{self, plain, size, span};
 use crate::clock::unix_now;
-use crate::json::PeerJson;
+use crate::json::{self, health_name};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,7 +30,7 @@ pub async fn run(args: Args) -> Result<()> {
     let status = args.daemon.connect().await?.status().await?;
     let node = status.node.clone().unwrap_or_default();
     let printed = if args.json {
-        output::print_json(&StatusJson::new(&status, &node))
+        output::print_json(&json::status(&status))
     } else if args.check {
         output::print(&verdict(&status, &node))
     } else {
@@ -136,96 +135,4 @@ fn nonzero(counts: &BTreeMap<String, u64>) -> String {
         .map(|(reason, count)| format!("{count} {reason}"))
         .collect();
     parts.join(", ")
-}
-
-fn health_name(health: Health) -> &'static str {
-    match health {
-        Health::Ok => "ok",
-        Health::Warning | Health::Unspecified => "warning",
-        Health::Failing => "failing",
-    }
-}
-
-#[derive(Serialize)]
-struct StatusJson<'a> {
-    #[serde(flatten)]
-    node: PeerJson<'a>,
-    health: &'static str,
-    problems: Vec<ProblemJson<'a>>,
-    version: &'a str,
-    uptime_seconds: u64,
-    held: u64,
-    withheld: u64,
-    population: u64,
-    memory: u64,
-    strategy: &'a str,
-    links: u64,
-    divergence_bits: f64,
-    alarm: bool,
-    authority: &'a str,
-    certificate_expires: u64,
-    authority_expires: u64,
-    revocations: u64,
-    counters: &'a BTreeMap<String, u64>,
-    refusals: &'a BTreeMap<String, u64>,
-    api_refusals: &'a BTreeMap<String, u64>,
-    registrations: Vec<RegistrationJson<'a>>,
-}
-
-#[derive(Serialize)]
-struct RegistrationJson<'a> {
-    name: &'a str,
-    port: u32,
-    offered: bool,
-    reason: &'a str,
-    uid: Option<u32>,
-}
-
-#[derive(Serialize)]
-struct ProblemJson<'a> {
-    code: &'a str,
-    severity: &'static str,
-    message: &'a str,
-    advice: &'a str,
-}
-
-impl<'a> StatusJson<'a> {
-    fn new(status: &'a GetStatusResponse, node: &'a Peer) -> Self {
-        let problems = status.problems.iter().map(|problem| ProblemJson {
-            code: &problem.code,
-            severity: health_name(problem.severity()),
-            message: &problem.message,
-            advice: &problem.advice,
-        });
-        let registrations = status.services.iter().map(|service| RegistrationJson {
-            name: &service.name,
-            port: service.port,
-            offered: service.offered,
-            reason: &service.reason,
-            uid: service.uid,
-        });
-        Self {
-            node: node.into(),
-            health: health_name(status.health()),
-            problems: problems.collect(),
-            version: &status.version,
-            uptime_seconds: status.uptime_seconds,
-            held: status.held,
-            withheld: status.withheld,
-            population: status.population,
-            memory: status.memory,
-            strategy: &status.strategy,
-            links: status.links,
-            divergence_bits: status.divergence_bits,
-            alarm: status.alarm,
-            authority: &status.authority,
-            certificate_expires: status.certificate_expires,
-            authority_expires: status.authority_expires,
-            revocations: status.revocations,
-            counters: &status.counters,
-            refusals: &status.refusals,
-            api_refusals: &status.api_refusals,
-            registrations: registrations.collect(),
-        }
-    }
 }

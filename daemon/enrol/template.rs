@@ -82,6 +82,7 @@ impl Choices {
 # TCP ports for the read-only API and for Prometheus. Both are off by default.
 # api.listen = "127.0.0.1:7471"
 # metrics.listen = "127.0.0.1:7472"
+# dns.listen = "127.0.0.1:7473"
 
 # The rest are shown with their defaults.
 

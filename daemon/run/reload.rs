@@ -164,6 +164,7 @@ fn keep_fixed_settings(running: &Settings, new: &mut Settings) -> Vec<&'static s
         keep("ca_dir", &running.ca_dir, &mut new.ca_dir),
         keep("api", &running.api, &mut new.api),
         keep("metrics", &running.metrics, &mut new.metrics),
+        keep("dns", &running.dns, &mut new.dns),
         keep("gossip", &running.gossip, &mut new.gossip),
         keep("sampler", &running.sampler, &mut new.sampler),
         keep("log.format", &running.log.format, &mut new.log.format),

@@ -24,7 +24,7 @@ const CENTURY: Duration = Duration::from_hours(100 * 8766);
 /// How alike a misspelt key must be to a real one for that to be suggested, from 0 to 1.
 const LIKENESS: f64 = 0.6;
 
-const KEYS: [&str; 22] = [
+const KEYS: [&str; 23] = [
     "listen",
     "advertise",
     "seeds",
@@ -39,6 +39,7 @@ const KEYS: [&str; 22] = [
     "api.socket",
     "api.listen",
     "metrics.listen",
+    "dns.listen",
     "gossip.interval",
     "gossip.batch",
     "gossip.probe_timeout",
@@ -87,6 +88,7 @@ pub fn apply(settings: &mut Settings, entry: &Entry) -> Result<(), Problem> {
         "api.socket" => settings.api.socket = path()?,
         "api.listen" => settings.api.listen = entry.address(parse_loopback)?,
         "metrics.listen" => settings.metrics.listen = entry.address(parse_tcp)?,
+        "dns.listen" => settings.dns.listen = entry.address(parse_loopback)?,
         "gossip.interval" => settings.gossip.interval = entry.duration(PERIODS)?,
         "gossip.batch" => settings.gossip.batch = entry.count(MAX_BATCH)?,
         "gossip.probe_timeout" => settings.gossip.probe_timeout = entry.duration(PERIODS)?,

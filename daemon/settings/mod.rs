@@ -76,6 +76,7 @@ pub struct Settings {
     pub state_dir: PathBuf,
     pub api: Api,
     pub metrics: Metrics,
+    pub dns: Dns,
     pub gossip: Gossip,
     pub sampler: Sampler,
     pub log: Log,
@@ -99,6 +100,12 @@ pub struct Api {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Metrics {
+    pub listen: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Dns {
+    /// Always a loopback address.
     pub listen: Option<SocketAddr>,
 }
 
@@ -237,6 +244,7 @@ impl Settings {
                 listen: None,
             },
             metrics: Metrics { listen: None },
+            dns: Dns { listen: None },
             gossip: Gossip {
                 interval: core.interval,
                 batch: core.sampler.batch,

@@ -1,6 +1,6 @@
 //! Past each limit of the API comes a quick refusal, which is counted and harms no one else.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use peerlot_client::proto::GetPeersRequest;
@@ -145,7 +145,7 @@ async fn idle_connections_make_way_for_newcomers_and_their_clients_reconnect() {
         .collect();
     assert!(silent.iter().all(is_served));
 
-    // The first newcomer replaces `idle`, and the second a connection that never spoke.
+    // The first newcomer replaces `idle`, and the second a connection that never made a call.
     let mut newcomers = Vec::new();
     wait_until("two newcomers are served", async || {
         newcomers.extend(Some(TcpStream::connect(port).unwrap()).filter(is_served));
@@ -162,8 +162,8 @@ async fn idle_connections_make_way_for_newcomers_and_their_clients_reconnect() {
 
 fn is_served(mut stream: &TcpStream) -> bool {
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    // An HTTP/2 server speaks first.
-    stream.read(&mut [0]).unwrap() == 1
+    // The start of HTTP/2's preface draws the server's settings.
+    stream.write_all(b"PRI * HTTP").is_ok() && stream.read(&mut [0]).is_ok_and(|read| read == 1)
 }
 
 async fn answers_at(port: SocketAddr) -> bool {

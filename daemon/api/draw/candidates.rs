@@ -17,7 +17,7 @@ use crate::quoting::quote;
 const CACHED_QUERIES: usize = 16;
 
 /// The parts of a request that read records. No tag or service has an empty name, so that means none.
-#[derive(PartialEq)]
+#[derive(Default, PartialEq)]
 pub struct Query {
     pub tags: Tags,
     pub service: String,

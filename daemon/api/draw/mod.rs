@@ -97,6 +97,36 @@ impl Draws {
             )
         })
     }
+
+    /// The plain draw of GetPeers, among the peers that offer `service` and that `accept` takes.
+    /// The service is in lower case, or empty for any peer.
+    pub fn among<'a>(
+        &self,
+        peers: &'a Arc<Peers>,
+        service: &str,
+        count: usize,
+        accept: &dyn Fn(&Record) -> bool,
+        rng: &mut impl Rng,
+    ) -> Vec<&'a Record> {
+        let query = Query {
+            service: service.to_owned(),
+            ..Query::default()
+        };
+        let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        let matching = cache.candidates(peers, query);
+        let mut draw = |candidates: &[Candidate]| {
+            let drawn = uniform(candidates, count, rng).into_iter();
+            Vec::from_iter(drawn.map(|unit| unit.item.record(peers)))
+        };
+        // Usually all are accepted, and no other record is read. Either draw favours nobody.
+        let drawn = draw(&matching.candidates);
+        if drawn.iter().all(|record| accept(record)) {
+            return drawn;
+        }
+        let is_accepted = |it: &Candidate| accept(it.record(peers));
+        let all = matching.candidates.iter().copied();
+        draw(&Vec::from_iter(all.filter(is_accepted)))
+    }
 }
 
 fn respond<'a, T>(

@@ -12,9 +12,9 @@ use anyhow::Result;
 
 use super::connect::Daemon;
 use super::output;
+use crate::json::Audit;
 use crate::monitor;
 use crate::settings::CONFIG_FILE;
-use saved::Audit;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -3,7 +3,7 @@
 use peerlot_client::proto::{AuditAge, AuditFindings, AuditMember, AuditShare, AuditSuspect};
 use peerlot_identity::Timestamp;
 
-use super::saved::Audit;
+use crate::json::Audit;
 use crate::output::{short_id, span, table};
 
 pub fn text(audit: &Audit) -> String {

@@ -1,29 +1,20 @@
-//! The output of `peerlot audit --json`, which the command also reads.
+//! Reading back the output of `peerlot audit --json`.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use peerlot_client::proto::{AuditEvidence, AuditFindings, GetAuditResponse};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
+use crate::json::Audit;
 use crate::monitor::check_evidence;
 use crate::settings::decode_text;
 
-/// Rises only if an older release would misread the file; new fields are just ignored.
-const VERSION: u64 = 1;
 /// The audits of some 500 nodes.
 const MAX_BYTES: u64 = 256 << 20;
 const EXPECTED: &str = "expected the output of `peerlot audit --json`";
-
-#[derive(Serialize, Deserialize)]
-pub struct Audit {
-    version: u64,
-    pub findings: AuditFindings,
-    pub nodes: Vec<AuditEvidence>,
-}
 
 #[derive(Deserialize)]
 struct Header {
@@ -31,19 +22,6 @@ struct Header {
 }
 
 impl Audit {
-    pub fn new(findings: AuditFindings, nodes: Vec<AuditEvidence>) -> Self {
-        Self {
-            version: VERSION,
-            findings,
-            nodes,
-        }
-    }
-
-    pub fn of_node(response: GetAuditResponse) -> Self {
-        let nodes = response.evidence.into_iter().collect();
-        Self::new(response.findings.unwrap_or_default(), nodes)
-    }
-
     /// Reads every audit in a file, or in standard input for `-`.
     pub fn load(path: &Path) -> Result<Vec<Self>> {
         let bytes = read(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -99,8 +77,9 @@ fn one_after_another<T: DeserializeOwned>(text: &str) -> Result<Vec<T>> {
 fn check_versions(headers: Vec<Header>) -> Result<()> {
     for Header { version } in headers {
         ensure!(
-            version == VERSION,
-            "it is an audit of version {version}, and this peerlot reads version {VERSION}"
+            version == Audit::VERSION,
+            "it is an audit of version {version}, and this peerlot reads version {}",
+            Audit::VERSION
         );
     }
     Ok(())

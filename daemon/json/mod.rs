@@ -1,10 +1,16 @@
-//! Peers as JSON, the same from `--json`, over HTTP and on a handler's stdin.
+//! The API's answers as JSON, the same from `--json`, over HTTP and on a handler's stdin.
+
+mod audit;
+mod status;
 
 use std::collections::BTreeMap;
 
 use peerlot_identity::Tags;
 use peerlot_proto::v1::{GetPeersResponse, ListPeersResponse, Member, MemberState, Peer};
 use serde::Serialize;
+
+pub use audit::Audit;
+pub use status::{health, health_name, status};
 
 /// A peer, with what the request adds to it. Without services it is just as in the first release.
 #[derive(Serialize)]
