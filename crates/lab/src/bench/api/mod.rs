@@ -1,11 +1,13 @@
-//! `bench api`: GetPeers on a real daemon with a full memory, beside an empty call.
+//! `bench api`: draws by gRPC, HTTP and DNS on a real daemon with a full memory, beside an empty call.
 //!
 //! The calls take turns in short slices, so that a change in the machine's load falls on all alike.
 
 mod calls;
+mod dns;
 mod feeder;
+mod http;
 
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::Path;
 use std::process::Stdio;
 use std::thread;
@@ -28,7 +30,7 @@ const PEERS: usize = 1024;
 /// One turn of one call.
 const SLICE: Duration = Duration::from_millis(100);
 /// Turns of each call. The whole run must end well before the daemon gives up on a peer.
-const TURNS: u32 = 30;
+const TURNS: u32 = 20;
 /// The peers never answer, and with this a probe of one fails only after three minutes.
 const PROBE_TIMEOUT: &str = "60s";
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -58,10 +60,14 @@ struct Timing {
     median_us: f64,
     p99_us: f64,
     calls_per_s: f64,
+    /// This ratio and the next are to the empty call.
     latency_ratio: f64,
     throughput_ratio: f64,
     /// The daemon's CPU time for a call, at that throughput. The client's speed is not in it.
     daemon_cpu_us: f64,
+    /// The median and the CPU time, as ratios to those of GetPeers for one peer.
+    latency_to_get_peers: f64,
+    daemon_cpu_to_get_peers: f64,
 }
 
 pub fn run(args: &Args, seed: u64) -> Result<()> {
@@ -84,12 +90,13 @@ fn measure(peerlot: &Path, seed: u64) -> Result<Report> {
     // The peers' address: held, so that the daemon's dials reach nobody else.
     let silent = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
     let listen = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-    let daemon = start_daemon(peerlot, &ca, &home, listen)?;
+    let dns = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+    let daemon = start_daemon(peerlot, &ca, &home, listen, dns)?;
 
     let (calling, gossiping) = (runtime()?, runtime()?);
     let socket = home.join("api.sock");
-    let connect = || calling.block_on(Caller::connect(&socket));
-    let mut caller = eventually(connect).context("the daemon did not start")?;
+    let connect = || calling.block_on(calls::connect(&socket, dns));
+    let mut callers = eventually(connect).context("the daemon did not start")?;
     let rng = &mut StdRng::seed_from_u64(seed);
     let feed = Feeder::feed(listen, &ca, PEERS, silent.local_addr()?, rng);
     let mut feeder = gossiping.block_on(feed)?;
@@ -100,17 +107,17 @@ fn measure(peerlot: &Path, seed: u64) -> Result<Report> {
         ensure!(held == PEERS, "the daemon holds {held} peers, not {PEERS}");
         Ok(())
     };
-    eventually(|| check_full(&mut caller))?;
+    eventually(|| check_full(&mut callers[0]))?;
 
-    let quiet = calling.block_on(time_calls(&mut caller, daemon.0.id()))?;
+    let quiet = calling.block_on(time_calls(&mut callers, daemon.0.id()))?;
     let mut change = |duration| gossiping.block_on(feeder.keep_changing(duration));
     let pings_alone = change(SLICE * TURNS)?;
     let (changing, pings_beside) = thread::scope(|scope| {
         let beside = scope.spawn(|| change(SLICE * TURNS * 2 * Call::ALL.len() as u32));
-        let timings = calling.block_on(time_calls(&mut caller, daemon.0.id()));
+        let timings = calling.block_on(time_calls(&mut callers, daemon.0.id()));
         (timings, beside.join().expect("the feeder does not panic"))
     });
-    check_full(&mut caller)?;
+    check_full(&mut callers[0])?;
     Ok(Report {
         peers: PEERS,
         quiet,
@@ -119,7 +126,13 @@ fn measure(peerlot: &Path, seed: u64) -> Result<Report> {
     })
 }
 
-fn start_daemon(peerlot: &Path, ca: &Path, home: &Path, listen: SocketAddr) -> Result<Running> {
+fn start_daemon(
+    peerlot: &Path,
+    ca: &Path,
+    home: &Path,
+    listen: SocketAddr,
+    dns: SocketAddr,
+) -> Result<Running> {
     output(command(peerlot).args(["ca", "init", "--dir"]).arg(ca))?;
     let mut init = command(peerlot);
     init.args(["init", "--name=bench", &format!("--listen={listen}")]);
@@ -128,6 +141,7 @@ fn start_daemon(peerlot: &Path, ca: &Path, home: &Path, listen: SocketAddr) -> R
     run.args(["tethered", &std::process::id().to_string()]);
     run.args(["run", "--config"]).arg(home.join("peerlot.toml"));
     run.env("PEERLOT_GOSSIP__PROBE_TIMEOUT", PROBE_TIMEOUT);
+    run.env("PEERLOT_DNS__LISTEN", dns.to_string());
     run.env("PEERLOT_LOG__LEVEL", "error").stdout(Stdio::null());
     Running::spawn(run)
 }
@@ -146,26 +160,27 @@ fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     }
 }
 
-async fn time_calls(caller: &mut Caller, daemon: u32) -> Result<Vec<Timing>> {
+async fn time_calls(callers: &mut Vec<Caller>, daemon: u32) -> Result<Vec<Timing>> {
     let mut latencies = Call::ALL.map(|_| Vec::new());
     let mut rates = Call::ALL.map(|_| Vec::new());
     let mut costs = Call::ALL.map(|_| (Duration::ZERO, 0));
     for _ in 0..TURNS {
         for (call, latencies) in Call::ALL.into_iter().zip(&mut latencies) {
-            latencies.extend(caller.latencies(call, SLICE).await?);
+            latencies.extend(callers[0].latencies(call, SLICE).await?);
         }
         for (index, call) in Call::ALL.into_iter().enumerate() {
             let (cpu_before, began) = (meter::cpu_time(daemon)?, Instant::now());
-            let answered = caller.saturate(call, SLICE).await?;
+            let answered = calls::saturate(callers, call, SLICE).await?;
             rates[index].push(answered as f64 / began.elapsed().as_secs_f64());
             costs[index].0 += meter::cpu_time(daemon)? - cpu_before;
             costs[index].1 += answered;
         }
     }
-    let (floor_us, floor_rate) = (median(&latencies[0]), median(&rates[0]));
+    let cpu_us = costs.map(|(cpu, answered)| cpu.as_secs_f64() * 1e6 / answered as f64);
+    let (floor, one_peer) = (Call::Empty as usize, Call::OnePeer as usize);
+    let (floor_us, floor_rate) = (median(&latencies[floor]), median(&rates[floor]));
     let timing = |(index, call): (usize, Call)| {
         let (median_us, calls_per_s) = (median(&latencies[index]), median(&rates[index]));
-        let (cpu, answered) = costs[index];
         Timing {
             call: call.name(),
             median_us,
@@ -173,7 +188,9 @@ async fn time_calls(caller: &mut Caller, daemon: u32) -> Result<Vec<Timing>> {
             calls_per_s,
             latency_ratio: median_us / floor_us,
             throughput_ratio: calls_per_s / floor_rate,
-            daemon_cpu_us: cpu.as_secs_f64() * 1e6 / answered as f64,
+            daemon_cpu_us: cpu_us[index],
+            latency_to_get_peers: median_us / median(&latencies[one_peer]),
+            daemon_cpu_to_get_peers: cpu_us[index] / cpu_us[one_peer],
         }
     };
     Ok(Call::ALL.into_iter().enumerate().map(timing).collect())
@@ -191,6 +208,13 @@ fn print_table(heading: &str, timings: &[Timing]) {
             timing.calls_per_s,
             timing.throughput_ratio,
             timing.daemon_cpu_us
+        );
+    }
+    for call in [Call::Http, Call::Dns] {
+        let timing = &timings[call as usize];
+        println!(
+            "{}: {:.2} times as long as GetPeers, and {:.2} times its CPU in the daemon",
+            timing.call, timing.latency_to_get_peers, timing.daemon_cpu_to_get_peers
         );
     }
     println!();
