@@ -208,7 +208,7 @@ async fn a_key_that_both_authorities_revoke_stays_revoked_when_the_old_one_goes(
     assert_eq!(nodes[1].status().await.revocations, 1);
 }
 
-/// The three steps of a rotation by hand (`docs/enrolment.md`), each finished everywhere before the next.
+/// The three steps of "Rotate by hand" in `docs/enrolment.md`, each finished everywhere in turn.
 async fn rotate(cluster: &Cluster, nodes: &[Node]) {
     let (old, new) = (cluster.authority(), cluster.dir().join("new-ca"));
     run(peerlot().args(["ca", "init", "--dir"]).arg(&new)).success();
