@@ -38,6 +38,9 @@ const TURNOVER: f64 = 0.3;
 /// A peer is held for 27 rounds on average, so the sample that the seed gave is gone by then.
 const WARM_UP_ROUNDS: u64 = 120;
 const WINDOW_ROUNDS: u64 = 900;
+/// `plan` counts IP and UDP headers, and `bytes_sent` does not. They add 28 bytes to datagrams that
+/// average 245, by the interface's own count.
+const WITH_HEADERS: f64 = 1.0 + 28.0 / 245.0;
 
 #[tokio::test]
 async fn forty_daemons_hold_at_most_eight_and_draw_the_others_evenly_over_900_rounds() {
@@ -62,7 +65,7 @@ async fn forty_daemons_hold_at_most_eight_and_draw_the_others_evenly_over_900_ro
     // `plan` is for a typical node. The median also leaves out those that a busy machine made repeat.
     let mut traffic = Vec::from_iter(windows.iter().map(Window::bytes_per_round));
     traffic.sort_by(f64::total_cmp);
-    let ratio = traffic[NODES / 2] / planned_bytes_per_round();
+    let ratio = traffic[NODES / 2] * WITH_HEADERS / planned_bytes_per_round();
     println!("{ratio} times what `plan` says");
     assert!(
         (0.75..1.35).contains(&ratio),
@@ -282,7 +285,7 @@ async fn daemons_that_join_through_one_seed_are_drawn_evenly_after_sixty_rounds(
 #[tokio::test]
 async fn daemons_that_stay_up_gain_nothing_by_a_rolling_restart_of_the_others() {
     const STAYING: usize = 14;
-    // Rounds this long make it about a restart a round, which is too quick for turnover to make up for.
+    // Rounds this long make it a restart a round or more, too quick for turnover to make up for.
     let cluster = Cluster::heavy()
         .with("PEERLOT_SAMPLER__MEMORY", "16")
         .with("PEERLOT_GOSSIP__INTERVAL", "400ms");
@@ -293,12 +296,29 @@ async fn daemons_that_stay_up_gain_nothing_by_a_rolling_restart_of_the_others() 
         node.process().exited().await;
         node.start().await;
     }
-    nodes[47].wait_rounds(5).await;
-    let holders = holders(&nodes).await;
-    let staying = nodes[..STAYING].iter().map(|node| holders[&node.name]);
-    let share = staying.sum::<f64>() / holders.values().sum::<f64>();
-    // Their share is 0.29. The last to restart still serve one seed's sample, so the 768 slots are
-    // worth about 250, and the deviation is 0.024. Where a leave frees its slots, they get 0.6.
-    println!("{share}");
-    assert!(share < 0.29 + 5.0 * 0.024, "{share}");
+    let (staying, restarted) = nodes.split_at(STAYING);
+
+    // Those that stayed up are the ones that saw the others leave. Where a leave frees its slot,
+    // they are left with little but each other.
+    nodes[47].wait_rounds(10).await;
+    assert_fair_share(staying, staying, 13.0 / 47.0).await;
+
+    // For its first 20 rounds or so a node serves its seed's sample, which is fair but is one draw
+    // for them all. After that each has its own.
+    nodes[47].wait_rounds(20).await;
+    assert_fair_share(restarted, staying, 14.0 / 47.0).await;
+}
+
+/// Checks the share of `served` in the samples of `holders`, each of 16 peers out of 47.
+async fn assert_fair_share(holders: &[Node], served: &[Node], fair: f64) {
+    let mut drawn = Vec::new();
+    for node in holders {
+        drawn.extend(names(node.client().peers(48).await.unwrap()));
+    }
+    let is_served = |name: &&String| served.iter().any(|node| node.name == **name);
+    let share = drawn.iter().filter(is_served).count() as f64 / drawn.len() as f64;
+    // That of independent hypergeometric draws: 0.025 for 14 holders, and 0.016 for 34.
+    let deviation = (fair * (1.0 - fair) * (31.0 / 46.0) / (16 * holders.len()) as f64).sqrt();
+    println!("{share:.3} of {}, where {fair:.3} is fair", drawn.len());
+    assert!(share < fair + 6.0 * deviation, "{share}");
 }
