@@ -32,6 +32,8 @@ pub(crate) enum Purpose {
     Checkup,
     /// To find out, for a peer that asked, whether it can be dialled.
     DialBack,
+    /// To see whether a member whose turn has come is alive.
+    Vetting,
 }
 
 impl Purpose {

@@ -338,7 +338,7 @@ impl LinkPool {
                     gossip_links += 1;
                     gossip_links > GOSSIP_LINKS
                 }
-                Purpose::Probe | Purpose::Checkup | Purpose::DialBack => true,
+                Purpose::Probe | Purpose::Checkup | Purpose::DialBack | Purpose::Vetting => true,
                 Purpose::Inbound | Purpose::Seed | Purpose::LostPeer | Purpose::CloneCheck => {
                     continue;
                 }

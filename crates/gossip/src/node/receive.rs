@@ -116,6 +116,7 @@ impl Node {
             Purpose::Inbound => self.unasked(Arrival::Counted),
             // Counting the peers that this node chose to dial would favour those that it holds.
             _ if held.is_some() => Arrival::Pushed,
+            Purpose::Vetting => Arrival::Vetted,
             // A lost peer was in the sample before, so letting it back in is fair.
             Purpose::LostPeer if self.peers.is_depleted() => Arrival::Trusted,
             Purpose::Seed if self.peers.takes_seed_samples() => Arrival::Trusted,
@@ -140,7 +141,10 @@ impl Node {
         {
             self.report_heard(link.peer, vec![record]);
         }
-        if matches!(link.purpose, Purpose::Probe | Purpose::DialBack) {
+        if matches!(
+            link.purpose,
+            Purpose::Probe | Purpose::DialBack | Purpose::Vetting
+        ) {
             self.prune_links();
         }
     }

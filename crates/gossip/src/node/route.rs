@@ -177,6 +177,7 @@ impl Node {
             (Purpose::CloneCheck, _) => {
                 (self.own).check_ended(answered == Some(false), &mut self.out)
             }
+            (Purpose::Vetting, _) if answered == Some(false) => self.peers.vet_from_now(&self.out),
             (Purpose::DialBack, Some(peer)) => {
                 self.checkup.dial_back_ended(peer, answered, &mut self.out);
             }
@@ -259,6 +260,7 @@ impl Node {
         {
             return;
         }
+        self.peers.judge_failure(&peer, reported, &self.out);
         let report = Report::first_hand(&record);
         self.dissemination.spread(Item::Report(report), None);
         if reported {

@@ -25,6 +25,8 @@ pub(crate) enum Arrival {
     Pushed,
     /// From this node's own sample, which it is about to serve for the first time.
     Adopted,
+    /// In the greeting of a member whose turn had come, and which was dialled to see that it lives.
+    Vetted,
     /// At the sender's wish, before the seeds have answered: it can only update a held peer.
     Early,
 }
@@ -94,7 +96,13 @@ impl PeerTable {
             _ => {}
         }
         let had_slot = !is_held && arrival != Arrival::Adopted && self.away.contains_key(&id);
-        let has_slot = self.hear(record, arrival, out);
+        let has_slot = match arrival {
+            Arrival::Counted | Arrival::Pushed if self.needs_vetting(record, out) => {
+                self.vet(record, out);
+                false
+            }
+            _ => self.hear(record, arrival, out),
+        };
         self.follow_coverage(out);
         let is_new = self.coverage == Coverage::Sampled && self.short_ids.verify(record);
         self.new_ids += usize::from(is_new);
@@ -118,7 +126,7 @@ impl PeerTable {
         let (key, is_borrowing) = (Key(record.id()), self.is_borrowing());
         let kept = || is_borrowing.then(|| record.clone());
         let rng = &mut self.rng;
-        let admission = if self.short_ids.take_turn(&key.0) {
+        let admission = if self.short_ids.take_turn(&key.0) || arrival == Arrival::Vetted {
             self.sampler.admit(key, kept(), rng)
         } else {
             out.counters.ids_heard += 1;
@@ -213,6 +221,7 @@ impl PeerTable {
         let mut peer = Peer::new(record.clone(), State::Alive);
         // Leaving and returning is at a liar's wish, and must not make it the next partner.
         peer.asked_at = has_returned.then_some(out.elapsed());
+        peer.admitted_in = out.counters.rounds;
         self.held.insert(id, peer);
         self.earliest_expiry = self.earliest_expiry.min(record.expires());
         if self.addresses.is_needed_for(record, has_returned) {

@@ -25,6 +25,7 @@ impl PeerTable {
             return false;
         }
         (peer.answered_at, peer.proven) = (Some(out.elapsed()), true);
+        peer.is_replay = false;
         let was_hidden = self.addresses.note_answer(&link.peer, link.remote);
         if !peer.is_alive() {
             peer.state = State::Alive;
@@ -96,6 +97,10 @@ impl PeerTable {
             return;
         };
         let tombstone = Peer::new(peer.record.clone(), State::Down(Rechecks::default()));
+        // A slot is kept for a restart, and this is none.
+        if peer.is_replay {
+            self.free_slot(id);
+        }
         self.remove(id, ChangeKind::Failed, CloseReason::TimedOut, out);
         out.emit(Event::Lost(tombstone.record.clone()));
         self.tombstones.push(id, tombstone);

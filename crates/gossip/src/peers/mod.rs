@@ -15,6 +15,7 @@ mod peer;
 mod start;
 #[cfg(test)]
 mod tests;
+mod vetting;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -61,6 +62,8 @@ pub(crate) struct PeerTable {
     short_ids: ShortIds,
     /// Ids that have a slot in the sampler but are not held, each with the time since when.
     away: Map<NodeId, Duration>,
+    /// The round until which an id must answer before it gets a slot.
+    vetting_until: u64,
     coverage: Coverage,
     /// Members that have become known during the reply being handled.
     new_ids: usize,
@@ -91,6 +94,7 @@ impl PeerTable {
             sample: Sample::Own { rounds: 0 },
             short_ids: ShortIds::new(rng.next_u64()),
             away: map(rng.next_u64()),
+            vetting_until: 0,
             coverage: Coverage::Whole,
             held: map(rng.next_u64()),
             new_ids: 0,

@@ -46,6 +46,10 @@ pub(super) struct Peer {
     pub asked_at: Option<Duration>,
     /// Whether it has answered this node at the addresses that it now gives.
     pub proven: bool,
+    /// The round in which it was admitted.
+    pub admitted_in: u64,
+    /// Whether it seems to have been dead by then.
+    pub is_replay: bool,
 }
 
 impl Peer {
@@ -56,6 +60,8 @@ impl Peer {
             answered_at: None,
             asked_at: None,
             proven: false,
+            admitted_in: 0,
+            is_replay: false,
         }
     }
 

@@ -55,12 +55,15 @@ pub enum Attack {
     OldLeaves,
     /// With hold-links, hold them from advertised addresses and answer no ping on them
     MuteLinks,
+    /// Fill half of each answer with the records of crashed members, of which there are three for
+    /// each live one
+    ReplayDead,
 }
 
 impl Attack {
     /// The attacks that only the simulator plays, and only against the daemon's own protocol. Each
     /// is added to a flood, unless another way of answering is listed.
-    pub const ON_PROTOCOL: [Self; 13] = [
+    pub const ON_PROTOCOL: [Self; 14] = [
         Self::ReplayLeaves,
         Self::HoldLinks,
         Self::HideDeaths,
@@ -74,6 +77,7 @@ impl Attack {
         Self::Rejoin,
         Self::OldLeaves,
         Self::MuteLinks,
+        Self::ReplayDead,
     ];
 
     /// Parses the attacks that liars on real sockets can make.

@@ -97,8 +97,9 @@ impl Adversary {
             _ => count,
         };
         let smeared = self.smeared(roster);
-        let replays_dead = self.makes(Attack::Oracle) && !roster.dead.is_empty();
-        if smeared.is_some() {
+        let has_many_dead = self.makes(Attack::ReplayDead);
+        let replays_dead = (has_many_dead || self.makes(Attack::Oracle)) && !roster.dead.is_empty();
+        if smeared.is_some() || (replays_dead && has_many_dead) {
             slanted = slanted.min(count / 2);
         } else if replays_dead {
             slanted = slanted.min(count * 3 / 4);

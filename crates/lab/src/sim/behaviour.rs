@@ -52,6 +52,7 @@ const CASES: &[(&str, &str)] = &[
         SAMPLED,
         "--attack flood-half,old-leaves --rolling-restart 1 --rounds 230",
     ),
+    (SAMPLED, "--attack replay-dead --rounds 120"),
     (WHOLE, "--attack none,hold-links,mute-links --rounds 30"),
     (SAMPLED, "--attack eclipse-join,stall --rounds 40"),
     (SAMPLED, "--sampler paper --attack peak --rounds 20"),

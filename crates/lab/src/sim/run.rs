@@ -13,6 +13,8 @@ use crate::rivals::Rivals;
 
 /// The rounds that `--churn` is given for.
 const CHURN_PERIOD: f64 = 60.0;
+/// For `replay-dead`: what five hours leave, where 1% of the members crash each minute.
+const DEAD_PER_MEMBER: u32 = 3;
 
 /// Honest nodes that run some protocol, and the liars among them.
 pub trait Cluster {
@@ -111,6 +113,9 @@ impl<'a, C: Cluster> Run<'a, C> {
             self.roster.active_liars = self.adversary.active_liars(self.roster.liars);
             events(&mut self, round);
             self.churn(round);
+            if attacks.has(Attack::ReplayDead) && self.founders_left() == 0 {
+                self.add_earlier_deaths();
+            }
             if attacks.has(Attack::EclipseJoin) && round == WAKE_ROUND.min(rounds / 2) {
                 self.roster.victims = (0..self.scenario.victims).map(|_| self.join()).collect();
             }
@@ -119,6 +124,15 @@ impl<'a, C: Cluster> Run<'a, C> {
             progress.inc(1);
         }
         self.tally.outcome(&mut self.cluster)
+    }
+
+    /// Adds members that crashed before the run. No honest node has heard of them.
+    fn add_earlier_deaths(&mut self) {
+        while self.roster.dead.len() < (DEAD_PER_MEMBER * self.scenario.nodes) as usize {
+            let member = self.roster.enrol();
+            self.cluster.kill(member);
+            self.roster.note_death(member);
+        }
     }
 
     fn churn(&mut self, round: u32) {

@@ -101,6 +101,18 @@ fn liars_who_are_slow_on_their_own_links_do_not_slow_the_news_of_a_death() {
 }
 
 #[test]
+fn records_of_the_dead_do_not_crowd_out_the_living() {
+    for_seeds(ONE, |seed| {
+        // Unless they are vetted, a quarter of the draws are dead and liars get 0.7 of the rest.
+        let flags = format!("{SAMPLED} --attack replay-dead --rounds 500");
+        let outcome = run(&flags, seed);
+        let share = outcome.steady;
+        assert!(share <= f64::from(FAIR + MARGIN), "{share}");
+        assert!(outcome.dead.unwrap() <= 0.02, "{:?}", outcome.dead);
+    });
+}
+
+#[test]
 fn lists_of_invented_ids_and_withheld_records_gain_liars_nothing() {
     for_seeds(ONE, |seed| {
         for attack in ["invent-ids", "withhold-records"] {

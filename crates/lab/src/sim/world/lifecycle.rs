@@ -111,7 +111,7 @@ impl World {
     }
 
     pub(super) fn power_off(&mut self, member: Member) {
-        let host = &mut self.hosts[member as usize];
+        let host = self.host(member);
         (host.ends, host.withheld) = (Vec::new(), Vec::new());
         (host.node, host.timer) = (None, None);
         self.served.note_stopped(member);

@@ -1,0 +1,68 @@
+//! Vetting: while someone replays the records of the dead, an id must answer before it gets a slot.
+//!
+//! A crashed member's record stays valid for hours, so liars can hold more of those than there are
+//! members. Each would get its fair turn, and together they would crowd the living out of a sample.
+//! Vetting costs a handshake for each turn, so it is on only while the dead keep turning up.
+
+use std::sync::Arc;
+
+use peerlot_identity::{NodeId, Record};
+use peerlot_sampler::Strategy;
+
+use super::PeerTable;
+use super::ids::Key;
+use crate::event::{Coverage, Event, Outbox, Purpose};
+use crate::records::is_just_signed;
+
+/// Rounds of vetting after each sign of a replay. With one turn in ten going to the dead, the next
+/// sign nearly always comes in time.
+const VETTING_ROUNDS: u64 = 64;
+/// A peer that never answers and fails this soon after its admission was most likely dead already.
+const PROBATION_ROUNDS: u64 = 16;
+
+impl PeerTable {
+    /// Notes that a held peer has failed a probe. Liars can have `reported` it, to hide a replay.
+    pub fn judge_failure(&mut self, id: &NodeId, reported: bool, out: &Outbox) {
+        let round = out.counters.rounds;
+        if let Some(peer) = self.held.get_mut(id)
+            && peer.answered_at.is_none()
+            && (!reported || round < peer.admitted_in + PROBATION_ROUNDS)
+        {
+            peer.is_replay = true;
+            self.vet_from_now(out);
+        }
+    }
+
+    /// Starts vetting, or prolongs it.
+    pub fn vet_from_now(&mut self, out: &Outbox) {
+        self.vetting_until = out.counters.rounds + VETTING_ROUNDS;
+    }
+
+    /// Whether this record's owner must answer before it takes a slot.
+    pub(super) fn needs_vetting(&self, record: &Record, out: &Outbox) -> bool {
+        out.counters.rounds < self.vetting_until
+            && self.coverage == Coverage::Sampled
+            && self.config.sampler.strategy == Strategy::Default
+            && !self.is_borrowing()
+            && !is_just_signed(record, out.now.unix)
+            && self.sampler.memory().get(&Key(record.id())).is_none()
+    }
+
+    /// Counts a sighting, and dials the member if its turn has come. Its greeting then takes the slot.
+    pub(super) fn vet(&mut self, record: &Arc<Record>, out: &mut Outbox) {
+        let id = record.id();
+        if !self.short_ids.take_turn(&id) {
+            out.counters.ids_heard += 1;
+            if self.sampler.hear_short([Key(id)], &mut self.rng).is_empty() {
+                return;
+            }
+        }
+        if let Some(address) = self.any_dialable(record.addresses()) {
+            out.emit(Event::Dial {
+                purpose: Purpose::Vetting,
+                address,
+                expect: id,
+            });
+        }
+    }
+}
