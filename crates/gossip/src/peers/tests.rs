@@ -294,3 +294,60 @@ fn a_peer_whose_slot_is_kept_is_looked_for_ever_more_seldom() {
     });
     assert_eq!(Vec::from_iter(rounds), [4, 8, 16, 32, 64, 128, 256]);
 }
+
+/// A sampled table whose records are a minute old, and one of whose peers has missed a probe.
+fn after_a_failure(has_answered: bool, out: &mut Outbox) -> PeerTable {
+    let mut table = sampled(out);
+    table.run(60, out);
+    let failed = table.members()[0];
+    if has_answered {
+        table.answered(&link(failed, Purpose::Probe), out);
+    }
+    table.missed_probe(id(failed), out);
+    table.judge_failure(&id(failed), false, out);
+    table.give_up(id(failed), out);
+    table
+}
+
+/// The member whose turn comes next.
+fn next_turn(table: &mut PeerTable, out: &mut Outbox) -> u16 {
+    let all = Vec::from_iter((1..=40).map(|member| short_id(&id(member))));
+    let due = table.hear_ids(&all, out).wanted[0];
+    (1..=40).find(|&it| short_id(&id(it)) == due).unwrap()
+}
+
+#[test]
+fn after_a_peer_that_was_never_alive_an_id_must_answer_to_take_its_turn() {
+    let out = &mut outbox();
+    let mut table = after_a_failure(false, out);
+    assert_eq!(table.sampler.memory().len(), 7);
+    let winner = next_turn(&mut table, out);
+    out.events();
+    assert_eq!(table.take(&record(winner, 1), out), Outcome::NotHeld);
+    let dial = Event::Dial {
+        purpose: Purpose::Vetting,
+        address: address(winner),
+        expect: id(winner),
+    };
+    assert_eq!(out.events(), [dial]);
+    let greeted = table.take_as(&record(winner, 1), Arrival::Vetted, out);
+    assert_eq!(greeted, Outcome::Admitted);
+}
+
+#[test]
+fn an_ordinary_death_keeps_its_slot_and_starts_no_vetting() {
+    let out = &mut outbox();
+    let mut table = after_a_failure(true, out);
+    assert_eq!(table.sampler.memory().len(), 8);
+    let winner = next_turn(&mut table, out);
+    assert_eq!(table.take(&record(winner, 1), out), Outcome::Admitted);
+}
+
+#[test]
+fn vetting_ends_when_no_more_dead_turn_up() {
+    let out = &mut outbox();
+    let mut table = after_a_failure(false, out);
+    table.run(vetting::VETTING_ROUNDS, out);
+    let winner = next_turn(&mut table, out);
+    assert_eq!(table.take(&record(winner, 1), out), Outcome::Admitted);
+}

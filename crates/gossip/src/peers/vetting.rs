@@ -16,7 +16,7 @@ use crate::records::is_just_signed;
 
 /// Rounds of vetting after each sign of a replay. With one turn in ten going to the dead, the next
 /// sign nearly always comes in time.
-const VETTING_ROUNDS: u64 = 64;
+pub(super) const VETTING_ROUNDS: u64 = 64;
 /// A peer that never answers and fails this soon after its admission was most likely dead already.
 const PROBATION_ROUNDS: u64 = 16;
 
