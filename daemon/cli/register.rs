@@ -73,28 +73,48 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 async fn register(args: &Args) -> Result<Registration> {
-    let socket = args.daemon.named_socket()?.unwrap_or(DEFAULT_SOCKET.into());
     let service = Service::new(&args.name, args.port).check(args.check.clone().unwrap_or_default());
-    let (deadline, mut has_told) = (Instant::now() + STARTUP_WAIT, false);
+    let (deadline, mut told) = (Instant::now() + STARTUP_WAIT, String::new());
     loop {
-        let attempt = async {
-            Client::connect(&socket)
-                .await?
-                .register(service.clone())
-                .await
-        };
-        match attempt.await {
-            Err(Error::NoDaemon(_) | Error::Stopping(_) | Error::Connection { .. })
-                if args.wait || Instant::now() < deadline =>
-            {
-                if !std::mem::replace(&mut has_told, true) {
-                    remark(&format!("waiting for the daemon at {}", socket.display()));
+        let (error, news) = match args.daemon.named_socket() {
+            Ok(socket) => {
+                let socket = socket.unwrap_or(DEFAULT_SOCKET.into());
+                let attempt = async {
+                    let client = Client::connect(&socket).await?;
+                    client.register(service.clone()).await
+                };
+                match attempt.await {
+                    Err(
+                        error
+                        @ (Error::NoDaemon(_) | Error::Stopping(_) | Error::Connection { .. }),
+                    ) => {
+                        let news = format!("waiting for the daemon at {}", socket.display());
+                        (error.into(), news)
+                    }
+                    outcome => return Ok(outcome?),
                 }
-                sleep(RETRY_PAUSE).await;
             }
-            outcome => return Ok(outcome?),
+            // `init` or `testnet` may be about to write the settings.
+            Err(error) if is_not_found(&error) => {
+                let news = format!("waiting for the daemon: {error}, which does not exist yet");
+                (error, news)
+            }
+            Err(error) => return Err(error),
+        };
+        if !args.wait && Instant::now() >= deadline {
+            return Err(error);
         }
+        if news != told {
+            remark(&news);
+            told = news;
+        }
+        sleep(RETRY_PAUSE).await;
     }
+}
+
+fn is_not_found(error: &anyhow::Error) -> bool {
+    let cause = error.downcast_ref::<io::Error>();
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::NotFound)
 }
 
 /// Shows each change of state, and never ends.

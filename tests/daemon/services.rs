@@ -206,3 +206,30 @@ async fn a_command_does_not_outlive_a_killed_register() {
     drop(wrapper);
     noted(&notes, "term").await;
 }
+
+#[tokio::test]
+async fn register_waits_for_a_folder_that_does_not_exist_yet() {
+    let cluster = Cluster::new();
+    let mut node = cluster.blank();
+    let mut command = peerlot();
+    command.args(["register", "web", "80", "--wait", "--dir"]);
+    let log = cluster.dir().join("register.log");
+    let application = Process::spawn(command.arg(&node.dir), &log);
+    application.logged("waiting for the daemon: cannot").await;
+    run(node.init(&["--ca"]).arg(cluster.authority())).success();
+    application.logged("waiting for the daemon at").await;
+    node.start().await;
+    application.logged("web on port 80 is offered").await;
+}
+
+#[test]
+fn register_gives_up_on_absent_settings_and_never_waits_for_wrong_ones() {
+    let dir = tempfile::tempdir().unwrap();
+    let arguments = ["register", "web", "80", "--dir"];
+    let refusal = || run(peerlot().args(arguments).arg(dir.path())).failure(1);
+    assert_mentions(&refusal(), &["waiting", "error: cannot read the settings"]);
+    fs::write(dir.path().join("peerlot.toml"), "nonsense = 1").unwrap();
+    let wrong = refusal();
+    assert_mentions(&wrong, &["nonsense"]);
+    assert!(!wrong.contains("waiting"), "{wrong}");
+}
