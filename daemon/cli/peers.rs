@@ -30,7 +30,7 @@ pub struct PeersArgs {
     #[arg(long, value_name = "ID")]
     exclude: Vec<String>,
 
-    /// Read only the tags that certificates fix, for --tag, --weight and --spread
+    /// Read only what certificates fix, for --service, --tag, --weight and --spread
     #[arg(long)]
     certified: bool,
 

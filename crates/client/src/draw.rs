@@ -74,7 +74,8 @@ impl Draw {
         self
     }
 
-    /// Reads only the tags that certificates fix, for the filter, the weights and the spread.
+    /// Reads only the tags that certificates fix, for the filter, the weights and the spread. A
+    /// service then counts only if the certificate names it.
     pub fn certified_only(mut self) -> Self {
         self.0.certified_only = true;
         self

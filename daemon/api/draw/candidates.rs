@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 
-use peerlot_identity::{Record, Tags};
+use peerlot_identity::{Record, SERVICES_TAG, Tags};
 
 use super::filter::{has_all, offers};
 use super::weights::Claim;
@@ -76,10 +76,13 @@ impl Cache {
 }
 
 impl Query {
+    fn needs_certificate(&self) -> bool {
+        self.certified_only && !self.service.is_empty()
+    }
+
     fn is_offered_by(&self, record: &Record) -> bool {
-        let needs_certificate = self.certified_only && !self.service.is_empty();
         offers(record, &self.service)
-            && (!needs_certificate || record.certificate().names_service(&self.service))
+            && (!self.needs_certificate() || record.certificate().names_service(&self.service))
     }
 
     fn run(&self, records: &[Arc<Record>]) -> Arc<Matching> {
@@ -129,6 +132,16 @@ impl Query {
                     "no matching peer has the {kind} {key} to {purpose}"
                 ));
             }
+        }
+        let claims_it = |record: &Arc<Record>| {
+            offers(record, &self.service) && has_all(record.certificate().tags(), &self.tags)
+        };
+        if self.needs_certificate() && candidates.is_empty() && records.iter().any(claims_it) {
+            let service = quote(&self.service);
+            warnings.push(format!(
+                "peers offer {service}, but no certificate of theirs lists it in the tag \
+                 {SERVICES_TAG}"
+            ));
         }
         Arc::new(Matching {
             candidates,

@@ -396,3 +396,22 @@ fn a_weight_or_spread_tag_warns_only_if_peers_match_and_none_has_it() {
         [r#"no matching peer has the tag "size" to weigh by"#]
     );
 }
+
+#[test]
+fn a_certified_draw_warns_if_a_service_is_offered_only_without_a_certificate() {
+    let records = [
+        offering(0, &[], &[], &[("web", 80), ("db", 81)]),
+        offering(1, &[("peerlot.services", "db")], &[], &[("db", 81)]),
+    ];
+    let warnings = |service: &str| {
+        let request = GetPeersRequest {
+            service: service.to_owned(),
+            certified_only: true,
+            ..request(1)
+        };
+        let rng = &mut StdRng::seed_from_u64(1);
+        answer(&records, request, rng).unwrap().warnings.concat()
+    };
+    assert!(warnings("web").contains("no certificate of theirs lists it"));
+    assert_eq!([warnings("db"), warnings("mail")], ["", ""]);
+}
