@@ -159,6 +159,8 @@ fn suggest_commands(nodes: &[Node]) -> Result<()> {
     if let [_, .., last] = nodes {
         let (name, socket) = (&last.name, shell_word(&last.socket));
         commands.push(format!("{program} tags set role=cache --socket {socket}"));
+        commands.push(format!("{program} register web 8080 --socket {socket} &"));
+        commands.push(format!("{program} peers --service web"));
         if let Some(pid) = last.pid() {
             commands.push(format!("kill -9 {pid}   # crash {name}, and see it go"));
         }

@@ -41,6 +41,7 @@ fn eight_daemons_converge_draw_and_leave_nothing_behind() {
         &tour,
         &["7.0 of 7 peers", "zone=b", "peers -n 3", "has stopped"],
     );
+    assert_mentions(&tour, &["register web 8080", "peers --service web"]);
     assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
 }
 
