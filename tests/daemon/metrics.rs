@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use peerlot_client::Draw;
+use peerlot_client::{Draw, Service};
 
 use crate::common::{Cluster, PATIENCE, assert_mentions, eventually, wait_until};
 
@@ -129,4 +129,39 @@ async fn the_metrics_port_refuses_other_requests_and_recovers_from_idle_connecti
         request(port, "GET /metrics").is_ok_and(|response| response.contains("200 OK"))
     })
     .await;
+}
+
+#[tokio::test]
+async fn the_service_gauges_count_each_name_once_as_offered_or_withheld() {
+    let cluster = Cluster::new();
+    let (mut node, port) = (cluster.enrol(&[]), cluster.address());
+    node.set("PEERLOT_METRICS__LISTEN", port);
+    node.start().await;
+    let gauges_show = async |offered: f64, withheld: f64| {
+        let what = format!("{offered} are offered and {withheld} withheld");
+        wait_until(&what, async || {
+            let metrics = scrape(port);
+            metrics["peerlot_services_offered"] == offered
+                && metrics["peerlot_services_withheld"] == withheld
+        })
+        .await;
+    };
+    gauges_show(0.0, 0.0).await;
+
+    let closed = format!("tcp://{}", cluster.address());
+    let mut registrations = Vec::new();
+    for service in [
+        Service::new("db", 81).check(&closed),
+        Service::new("web", 82).check(&closed),
+        Service::new("web", 83),
+        Service::new("web", 83),
+        Service::new("mail", 84),
+    ] {
+        registrations.push(node.client().register(service).await.unwrap());
+    }
+    gauges_show(2.0, 1.0).await;
+    registrations.truncate(2);
+    gauges_show(0.0, 2.0).await;
+    registrations.clear();
+    gauges_show(0.0, 0.0).await;
 }
