@@ -228,6 +228,13 @@ fn a_missing_name_differs_from_missing_records_and_neither_is_cached() {
 }
 
 #[test]
+fn a_dot_inside_a_label_does_not_divide_it() {
+    let asked = changed(query("web-service.peerlot", A), 16, b'.');
+    let reply = Fixture::usual().udp(&asked);
+    assert_eq!(Packet::parse(&reply).unwrap().rcode(), RCODE::NameError);
+}
+
+#[test]
 fn the_question_comes_back_as_asked_whatever_its_case_or_type() {
     let mut dns = Fixture::usual();
     for (kind, answers) in [(AAAA, 1), (65_000, 0)] {

@@ -93,7 +93,13 @@ impl Zone {
             return RCODE::ServerFailure.into();
         };
         let name = String::from_utf8(labels.join(&b'.').to_ascii_lowercase());
-        let subject = name.as_deref().ok().and_then(Subject::of);
+        // A dot inside a label would pass for the end of one.
+        let is_plain = labels.iter().all(|label| !label.contains(&b'.'));
+        let subject = name
+            .as_deref()
+            .ok()
+            .filter(|_| is_plain)
+            .and_then(Subject::of);
         let found = subject.and_then(|subject| self.look_up(&peers, subject, question, rng));
         let mut answer = found.unwrap_or(RCODE::NameError.into());
         if answer.records.is_empty() {
