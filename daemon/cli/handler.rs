@@ -46,13 +46,13 @@ async fn serve(command: &str, mut follower: Follower, running: &mut Option<Child
     // The peers now, if they are known, and as the handler last took them.
     let (mut current, mut handled) = (None, None);
     let (mut not_before, mut pause) = (Instant::now(), FIRST_PAUSE);
-    let mut complaint = None;
+    let mut reporter = Reporter::default();
     loop {
         let due = current.as_ref().filter(|_| current != handled);
         tokio::select! {
             // News first, so that a run never gets peers that are known to be out of date.
             biased;
-            news = follower.changed() => current = digest(news, &mut complaint)?,
+            news = follower.changed() => current = reporter.digest(news)?,
             () = sleep_until(not_before), if due.is_some() => {
                 let peers = due.map_or(&[][..], Vec::as_slice);
                 match run_once(command, peers, running).await {
@@ -73,29 +73,36 @@ async fn serve(command: &str, mut follower: Follower, running: &mut Option<Child
     }
 }
 
-/// Reports an outage and its end, and fails on what waiting cannot cure.
-fn digest(
-    news: Result<Vec<Peer>, Error>,
-    complaint: &mut Option<String>,
-) -> Result<Option<Vec<Peer>>> {
-    match news {
-        Ok(peers) => {
-            if complaint.take().is_some() {
-                remark("the node is ready");
+#[derive(Default)]
+struct Reporter {
+    /// The kind of the error that was last reported, while the outage lasts.
+    complaint: Option<String>,
+    has_had_peers: bool,
+}
+
+impl Reporter {
+    /// Reports an outage and its end, and fails on what waiting cannot cure.
+    fn digest(&mut self, news: Result<Vec<Peer>, Error>) -> Result<Option<Vec<Peer>>> {
+        match news {
+            Ok(peers) => {
+                self.has_had_peers = true;
+                if self.complaint.take().is_some() {
+                    remark("the node is ready");
+                }
+                Ok(Some(peers))
             }
-            Ok(Some(peers))
-        }
-        Err(
-            error @ (Error::InvalidRequest(_) | Error::SocketDenied(_) | Error::Unsupported(_)),
-        ) => Err(error.into()),
-        Err(error) => {
-            // A cause may show the time, so two texts can differ and say the same.
-            let kind = error.to_string().replace(|c: char| c.is_ascii_digit(), "");
-            if complaint.as_ref() != Some(&kind) {
-                remark(&format!("waiting: {error}"));
+            Err(error @ (Error::InvalidRequest(_) | Error::Unsupported(_))) => Err(error.into()),
+            // A daemon that restarts makes its socket before it opens it to the group.
+            Err(error @ Error::SocketDenied(_)) if !self.has_had_peers => Err(error.into()),
+            Err(error) => {
+                // A cause may show the time, so two texts can differ and say the same.
+                let kind = error.to_string().replace(|c: char| c.is_ascii_digit(), "");
+                if self.complaint.as_ref() != Some(&kind) {
+                    remark(&format!("waiting: {error}"));
+                }
+                self.complaint = Some(kind);
+                Ok(None)
             }
-            *complaint = Some(kind);
-            Ok(None)
         }
     }
 }
@@ -155,5 +162,21 @@ async fn stop(mut handler: Child) {
     if timeout(GRACE, all_ended).await.is_err() {
         let _ = kill_process_group(group, Signal::KILL);
         let _ = timeout(GRACE, handler.wait()).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use peerlot_client::Target;
+
+    use super::*;
+
+    #[test]
+    fn a_denied_socket_ends_only_a_watch_that_has_never_worked() {
+        let denied = || Err(Error::SocketDenied(Target::Socket("api.sock".into())));
+        let mut reporter = Reporter::default();
+        reporter.digest(denied()).unwrap_err();
+        reporter.digest(Ok(Vec::new())).unwrap();
+        assert_eq!(reporter.digest(denied()).unwrap(), None);
     }
 }
