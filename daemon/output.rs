@@ -41,7 +41,8 @@ pub fn print(text: &str) -> Result<()> {
 
 /// Writes a remark to stderr, where it does not disturb a pipe.
 pub fn remark(text: &str) {
-    let _ = writeln!(io::stderr().lock(), "{}", plain(text));
+    // In one write, so that another program on the same terminal cannot come between its parts.
+    let _ = io::stderr().write_all(format!("{}\n", plain(text)).as_bytes());
 }
 
 /// Writes indented JSON.
