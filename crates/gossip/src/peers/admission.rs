@@ -97,9 +97,8 @@ impl PeerTable {
         }
         let had_slot = !is_held && arrival != Arrival::Adopted && self.away.contains_key(&id);
         let has_slot = match arrival {
-            Arrival::Counted | Arrival::Pushed if self.needs_vetting(record, out) => {
-                self.vet(record, out);
-                false
+            Arrival::Counted | Arrival::Pushed if self.could_be_replay(record, out) => {
+                self.hear_or_vet(record, arrival, out)
             }
             _ => self.hear(record, arrival, out),
         };
@@ -122,7 +121,12 @@ impl PeerTable {
     }
 
     /// Gives a sighting to the sampler, and says whether the id now has a slot there.
-    fn hear(&mut self, record: &Arc<Record>, arrival: Arrival, out: &mut Outbox) -> bool {
+    pub(super) fn hear(
+        &mut self,
+        record: &Arc<Record>,
+        arrival: Arrival,
+        out: &mut Outbox,
+    ) -> bool {
         let (key, is_borrowing) = (Key(record.id()), self.is_borrowing());
         let kept = || is_borrowing.then(|| record.clone());
         let rng = &mut self.rng;

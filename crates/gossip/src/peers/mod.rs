@@ -21,6 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peerlot_identity::{NodeId, Record};
+use peerlot_rate::TokenBucket;
 use peerlot_sampler::{NodeSampler, window_rounds};
 use rand::Rng;
 use rand::rngs::StdRng;
@@ -64,6 +65,8 @@ pub(crate) struct PeerTable {
     away: Map<NodeId, Duration>,
     /// The round until which an id must answer before it gets a slot.
     vetting_until: u64,
+    /// The slots that may be taken unvetted at other times.
+    unvetted: TokenBucket,
     coverage: Coverage,
     /// Members that have become known during the reply being handled.
     new_ids: usize,
@@ -95,6 +98,7 @@ impl PeerTable {
             short_ids: ShortIds::new(rng.next_u64()),
             away: map(rng.next_u64()),
             vetting_until: 0,
+            unvetted: TokenBucket::default(),
             coverage: Coverage::Whole,
             held: map(rng.next_u64()),
             new_ids: 0,

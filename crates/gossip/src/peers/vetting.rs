@@ -2,15 +2,17 @@
 //!
 //! A crashed member's record stays valid for hours, so liars can hold more of those than there are
 //! members. Each would get its fair turn, and together they would crowd the living out of a sample.
-//! Vetting costs a handshake for each turn, so it is on only while the dead keep turning up.
+//! Vetting costs a handshake for each turn, so it is on only while the dead keep turning up, or
+//! turns come in a burst.
 
 use std::sync::Arc;
 
 use peerlot_identity::{NodeId, Record};
+use peerlot_rate::Rate;
 use peerlot_sampler::Strategy;
 
-use super::PeerTable;
 use super::ids::Key;
+use super::{Arrival, PeerTable};
 use crate::event::{Coverage, Event, Outbox, Purpose};
 use crate::records::is_just_signed;
 
@@ -19,6 +21,9 @@ use crate::records::is_just_signed;
 pub(super) const VETTING_ROUNDS: u64 = 64;
 /// A peer that never answers and fails this soon after its admission was most likely dead already.
 const PROBATION_ROUNDS: u64 = 16;
+/// Slots that are taken unvetted at once, and then one a round. The first sign of a replay takes some
+/// rounds to come, and the dead could otherwise fill the whole memory before it.
+const UNVETTED_BURST: u32 = 4;
 
 impl PeerTable {
     /// Notes that a held peer has failed a probe. Liars can have `reported` it, to hide a replay.
@@ -38,18 +43,37 @@ impl PeerTable {
         self.vetting_until = out.counters.rounds + VETTING_ROUNDS;
     }
 
-    /// Whether this record's owner must answer before it takes a slot.
-    pub(super) fn needs_vetting(&self, record: &Record, out: &Outbox) -> bool {
-        out.counters.rounds < self.vetting_until
-            && self.coverage == Coverage::Sampled
+    /// Whether this record competes for a slot, with nothing to show that its owner lives.
+    pub(super) fn could_be_replay(&self, record: &Record, out: &Outbox) -> bool {
+        self.coverage == Coverage::Sampled
             && self.config.sampler.strategy == Strategy::Default
             && !self.is_borrowing()
             && !is_just_signed(record, out.now.unix)
             && self.sampler.memory().get(&Key(record.id())).is_none()
     }
 
+    /// Counts a sighting of such a record, and says whether it has taken a slot unvetted.
+    pub(super) fn hear_or_vet(
+        &mut self,
+        record: &Arc<Record>,
+        arrival: Arrival,
+        out: &mut Outbox,
+    ) -> bool {
+        let (rate, now) = (
+            Rate::new(self.config.interval, UNVETTED_BURST),
+            out.elapsed(),
+        );
+        if out.counters.rounds < self.vetting_until || !self.unvetted.has(rate, now, 1) {
+            self.vet(record, out);
+            return false;
+        }
+        let has_slot = self.hear(record, arrival, out);
+        self.unvetted.charge(rate, now, has_slot.into());
+        has_slot
+    }
+
     /// Counts a sighting, and dials the member if its turn has come. Its greeting then takes the slot.
-    pub(super) fn vet(&mut self, record: &Arc<Record>, out: &mut Outbox) {
+    fn vet(&mut self, record: &Arc<Record>, out: &mut Outbox) {
         let id = record.id();
         if !self.short_ids.take_turn(&id) {
             out.counters.ids_heard += 1;

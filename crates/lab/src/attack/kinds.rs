@@ -58,12 +58,14 @@ pub enum Attack {
     /// Fill half of each answer with the records of crashed members, of which there are three for
     /// each live one
     ReplayDead,
+    /// Push the records of that many crashed members to every node at once, every 100 rounds
+    DeadBursts,
 }
 
 impl Attack {
     /// The attacks that only the simulator plays, and only against the daemon's own protocol. Each
     /// is added to a flood, unless another way of answering is listed.
-    pub const ON_PROTOCOL: [Self; 14] = [
+    pub const ON_PROTOCOL: [Self; 15] = [
         Self::ReplayLeaves,
         Self::HoldLinks,
         Self::HideDeaths,
@@ -78,6 +80,7 @@ impl Attack {
         Self::OldLeaves,
         Self::MuteLinks,
         Self::ReplayDead,
+        Self::DeadBursts,
     ];
 
     /// Parses the attacks that liars on real sockets can make.

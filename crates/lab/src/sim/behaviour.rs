@@ -53,6 +53,7 @@ const CASES: &[(&str, &str)] = &[
         "--attack flood-half,old-leaves --rolling-restart 1 --rounds 230",
     ),
     (SAMPLED, "--attack replay-dead --rounds 120"),
+    (SAMPLED, "--attack dead-bursts --rounds 120"),
     (WHOLE, "--attack none,hold-links,mute-links --rounds 30"),
     (SAMPLED, "--attack eclipse-join,stall --rounds 40"),
     (SAMPLED, "--sampler paper --attack peak --rounds 20"),

@@ -113,7 +113,8 @@ impl<'a, C: Cluster> Run<'a, C> {
             self.roster.active_liars = self.adversary.active_liars(self.roster.liars);
             events(&mut self, round);
             self.churn(round);
-            if attacks.has(Attack::ReplayDead) && self.founders_left() == 0 {
+            let needs_dead = attacks.has_any(&[Attack::ReplayDead, Attack::DeadBursts]);
+            if needs_dead && self.founders_left() == 0 {
                 self.add_earlier_deaths();
             }
             if attacks.has(Attack::EclipseJoin) && round == WAKE_ROUND.min(rounds / 2) {

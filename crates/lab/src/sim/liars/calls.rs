@@ -6,7 +6,24 @@ use super::{Round, news};
 use crate::attack::{Attack, Member};
 use crate::sim::network::address_of;
 
+/// Rounds between bursts of the dead: enough to find the last ones, and for vetting to end.
+const BURST_ROUNDS: u32 = 100;
+
 impl Round<'_> {
+    /// Each dead id has saved up its chance since the last burst.
+    pub(super) fn push_the_dead(&mut self) {
+        // In the first rounds their records would pass as just signed.
+        if !self.adversary.makes(Attack::DeadBursts)
+            || !(self.adversary.round + 1).is_multiple_of(BURST_ROUNDS)
+        {
+            return;
+        }
+        let records = self.world.records_of(&self.roster.dead);
+        for &target in &self.roster.honest {
+            self.push(target, &records, &[]);
+        }
+    }
+
     pub(super) fn plan_calls(&mut self) {
         for liar in self.adversary.signers(self.roster) {
             self.world.sign_afresh(liar);

@@ -74,6 +74,7 @@ impl<'a> Round<'a> {
         round.hide_deaths(start);
         round.steer();
         round.rejoin();
+        round.push_the_dead();
         round.greet_with_old_leaves();
         round.replay_leaves(start);
         if round.adversary.makes(Attack::HoldLinks) {

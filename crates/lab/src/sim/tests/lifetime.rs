@@ -113,6 +113,18 @@ fn records_of_the_dead_do_not_crowd_out_the_living() {
 }
 
 #[test]
+fn a_burst_of_the_dead_does_not_empty_a_sample() {
+    for_seeds(ONE, |seed| {
+        // Unless a burst is vetted, 0.08 of the draws are dead, and three quarters just after it.
+        let flags = format!("{SAMPLED} --attack dead-bursts --rounds 500");
+        let outcome = run(&flags, seed);
+        let share = outcome.steady;
+        assert!(share <= f64::from(FAIR + MARGIN), "{share}");
+        assert!(outcome.dead.unwrap() <= 0.04, "{:?}", outcome.dead);
+    });
+}
+
+#[test]
 fn lists_of_invented_ids_and_withheld_records_gain_liars_nothing() {
     for_seeds(ONE, |seed| {
         for attack in ["invent-ids", "withhold-records"] {
