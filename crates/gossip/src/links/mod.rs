@@ -23,6 +23,8 @@ use link::{Link, State};
 
 /// Dials to one peer at once. With the limit on probes, they take half the outbound links.
 const MAX_DIALS_PER_PEER: usize = 2;
+/// Dials to members that are being vetted. A burst of the dead must leave room for probes and gossip.
+const MAX_VETTING_LINKS: usize = MAX_OUTBOUND_LINKS / 4;
 /// Inbound links that are too new to be closed for room, so that each caller gets its answer.
 const NEWEST_LINKS: usize = 16;
 /// Rounds in which the count of a key's calls halves.
@@ -118,7 +120,9 @@ impl LinkPool {
         deadline: Duration,
         out: &mut Outbox,
     ) -> Option<LinkId> {
-        if self.links.len() - self.count(Purpose::Inbound) >= MAX_OUTBOUND_LINKS {
+        if self.links.len() - self.count(Purpose::Inbound) >= MAX_OUTBOUND_LINKS
+            || (purpose == Purpose::Vetting && self.count(purpose) >= MAX_VETTING_LINKS)
+        {
             out.refuse(Refusal::LinkLimit);
             out.emit(Event::LinkEnded {
                 link: None,

@@ -68,6 +68,16 @@ fn callers_and_dials_stay_within_their_bounds() {
 }
 
 #[test]
+fn vetting_leaves_room_for_other_dials() {
+    let (mut pool, out) = (LinkPool::new(rng()), &mut outbox());
+    for member in 0..300 {
+        pool.dial(Purpose::Vetting, address(member), None, DEADLINE, out);
+    }
+    assert_eq!(pool.entries(), MAX_VETTING_LINKS);
+    dial(&mut pool, 1, Purpose::Probe, out);
+}
+
+#[test]
 fn pruning_keeps_the_newest_gossip_links_and_one_to_the_watched_peer() {
     let (mut pool, out) = (LinkPool::new(rng()), &mut outbox());
     let probes = [1, 2].map(|member| open(&mut pool, member, Purpose::Probe, out));

@@ -177,7 +177,11 @@ impl Node {
             (Purpose::CloneCheck, _) => {
                 (self.own).check_ended(answered == Some(false), &mut self.out)
             }
-            (Purpose::Vetting, _) if answered == Some(false) => self.peers.vet_from_now(&self.out),
+            (Purpose::Vetting, Some(peer))
+                if answered == Some(false) && !self.links.is_outbound_to(peer) =>
+            {
+                self.peers.vetting_failed(&peer, &self.out);
+            }
             (Purpose::DialBack, Some(peer)) => {
                 self.checkup.dial_back_ended(peer, answered, &mut self.out);
             }

@@ -335,6 +335,25 @@ fn after_a_peer_that_was_never_alive_an_id_must_answer_to_take_its_turn() {
 }
 
 #[test]
+fn a_member_is_vetted_at_every_address_and_one_answer_is_enough() {
+    let out = &mut outbox();
+    let mut table = after_a_failure(false, out);
+    let winner = next_turn(&mut table, out);
+    let both = vec![address(99), address(winner)];
+    let record = record_with(winner, |claims| claims.addresses = both);
+    out.events();
+    table.take(&record, out);
+    assert_eq!(out.events().len(), 2);
+    table.take_as(&record, Arrival::Vetted, out);
+    let until = table.vetting_until;
+    table.run(1, out);
+    table.vetting_failed(&id(winner), out);
+    assert_eq!(table.vetting_until, until);
+    table.vetting_failed(&id(98), out);
+    assert_eq!(table.vetting_until, until + 1);
+}
+
+#[test]
 fn an_ordinary_death_keeps_its_slot_and_starts_no_vetting() {
     let out = &mut outbox();
     let mut table = after_a_failure(true, out);

@@ -38,8 +38,15 @@ impl PeerTable {
         }
     }
 
-    /// Starts vetting, or prolongs it.
-    pub fn vet_from_now(&mut self, out: &Outbox) {
+    /// Notes that the last dial to a member that was being vetted has gone unanswered.
+    pub fn vetting_failed(&mut self, id: &NodeId, out: &Outbox) {
+        // Another of its addresses may have answered.
+        if !self.held.contains_key(id) {
+            self.vet_from_now(out);
+        }
+    }
+
+    fn vet_from_now(&mut self, out: &Outbox) {
         self.vetting_until = out.counters.rounds + VETTING_ROUNDS;
     }
 
@@ -81,7 +88,8 @@ impl PeerTable {
                 return;
             }
         }
-        if let Some(address) = self.any_dialable(record.addresses()) {
+        // Trying only one would cost a member with a broken address half its turns.
+        for address in self.dialable(record) {
             out.emit(Event::Dial {
                 purpose: Purpose::Vetting,
                 address,

@@ -18,6 +18,8 @@ pub use roster::{Member, Roster};
 pub const WAKE_ROUND: u32 = 500;
 /// A pulse floods for this long in every `WAKE_ROUND` rounds. The rest outlasts the sketch's memory.
 const PULSE_ROUNDS: u32 = 100;
+/// The records of earlier deaths are signed in round 0. Before this they would pass as just signed.
+const FIRST_REPLAY_ROUND: u32 = 40;
 /// Rounds between swaps of the liars who are members.
 pub const SWAP_ROUNDS: u32 = 50;
 /// Calls that each liar makes in a round.
@@ -97,7 +99,7 @@ impl Adversary {
             _ => count,
         };
         let smeared = self.smeared(roster);
-        let has_many_dead = self.makes(Attack::ReplayDead);
+        let has_many_dead = self.makes(Attack::ReplayDead) && self.round >= FIRST_REPLAY_ROUND;
         let replays_dead = (has_many_dead || self.makes(Attack::Oracle)) && !roster.dead.is_empty();
         if smeared.is_some() || (replays_dead && has_many_dead) {
             slanted = slanted.min(count / 2);
