@@ -50,6 +50,8 @@ pub(crate) struct Bootstrap {
     /// Returns to the seeds since the start, or since one showed this node to be behind.
     returns: usize,
     next_return: u64,
+    /// Until a seed has answered, all that the node knows may have come from liars who called it.
+    has_met_seed: bool,
     /// The live seeds that may yet be dialled in this return, and until when.
     may_ask: (usize, Duration),
     /// Who answered at each seed's address, and until when that is believed.
@@ -109,6 +111,7 @@ impl Bootstrap {
             lost_attempts: 0,
             returns: 0,
             next_return: FIRST_RETURN_ROUNDS[0],
+            has_met_seed: false,
             // Each seed's sample counts, even if another seed has named it already.
             may_ask: (usize::MAX, deadline),
             seed_owners: BoundedMap::new(MAX_SEED_ADDRESSES, rng.next_u64()),
@@ -206,11 +209,20 @@ impl Bootstrap {
         let steady = STEADY_RETURN_ROUNDS.max(2 * population as u64);
         // Nodes that start together must not come back together for ever.
         let spread = self.rng.random_range(steady / 2..=steady * 3 / 2);
-        let wait = FIRST_RETURN_ROUNDS.get(self.returns).copied();
-        self.next_return = round + wait.unwrap_or(spread);
+        let wait = match FIRST_RETURN_ROUNDS.get(self.returns) {
+            Some(&wait) => wait,
+            None if self.has_met_seed => spread,
+            // Liars then keep the node for at most half as long again as its seeds were away.
+            None => spread.min(round / 2),
+        };
+        self.next_return = round + wait;
         let until = out.elapsed() + self.timeout * FIRST_JOIN_TIMEOUTS;
         self.may_ask = (SEEDS_PER_RETURN, until);
         out.effect(Effect::ResolveSeeds);
+    }
+
+    pub fn met_seed(&mut self) {
+        self.has_met_seed = true;
     }
 
     /// A seed knew members that this node did not, so news is not reaching it.
@@ -352,6 +364,7 @@ mod tests {
     #[test]
     fn a_node_returns_to_its_seeds_thrice_and_then_seldom_unless_it_is_behind() {
         let (mut bootstrap, out) = (bootstrap(), &mut outbox());
+        bootstrap.met_seed();
         bootstrap.end_first_join(out);
         let returns = (1..300).filter(|&round| {
             if round == 200 {
@@ -362,6 +375,19 @@ mod tests {
             !out.effects().is_empty()
         });
         assert_eq!(Vec::from_iter(returns), [2, 8, 24, 206, 222]);
+    }
+
+    #[test]
+    fn a_node_that_has_met_no_seed_slows_its_returns_gradually() {
+        let (mut bootstrap, out) = (bootstrap(), &mut outbox());
+        bootstrap.end_first_join(out);
+        let returns = (1..300).filter(|&round| {
+            out.counters.rounds = round;
+            bootstrap.round(100, out);
+            !out.effects().is_empty()
+        });
+        let expected = [2, 8, 24, 36, 54, 81, 121, 181, 271];
+        assert_eq!(Vec::from_iter(returns), expected);
     }
 
     #[test]

@@ -103,6 +103,9 @@ impl Node {
         if !self.links.greeted(link.id, &record, &mut self.out) {
             return;
         }
+        if link.purpose == Purpose::Seed {
+            self.bootstrap.met_seed();
+        }
         if link.purpose.is_join() {
             (self.bootstrap).note_seed(link.remote, link.peer, self.out.elapsed());
             let (link, record) = (link.id, record.clone());
