@@ -126,7 +126,10 @@ pub(crate) enum Event {
         suspect: bool,
     },
     /// There is reason to think that a peer that is down is back.
-    Recheck(NodeId),
+    Recheck {
+        peer: NodeId,
+        down_since: Duration,
+    },
     CoverageChanged(Coverage),
     /// The node is done serving its seeds' samples. These records have slots waiting for them.
     OwnSampleReady(Vec<Arc<Record>>),

@@ -7,12 +7,13 @@
 
 mod load;
 mod probe;
+mod rechecks;
 mod reports;
 #[cfg(test)]
 mod tests;
 mod timeouts;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use peerlot_identity::NodeId;
@@ -28,6 +29,7 @@ use crate::rates::once_in;
 use crate::{Config, LinkId, Message, Refusal};
 use load::Load;
 use probe::{Probe, Stage};
+use rechecks::Rechecks;
 pub(crate) use reports::{Accusation, Standing};
 use reports::{Reception, Reports};
 use timeouts::Timeouts;
@@ -77,11 +79,9 @@ pub(crate) enum Urgency {
 
 pub(crate) struct Detector {
     timeout: Duration,
-    max_rechecks: usize,
     rng: StdRng,
     probes: BTreeMap<NodeId, Probe>,
-    /// Peers that are down, and wait to be dialled.
-    rechecks: VecDeque<NodeId>,
+    rechecks: Rechecks,
     retries: TokenBucket,
     restarts: BoundedMap<NodeId, TokenBucket>,
     failures: BoundedMap<NodeId, TokenBucket>,
@@ -100,9 +100,8 @@ impl Detector {
     pub fn new(config: &Config, mut rng: StdRng) -> Self {
         Self {
             timeout: config.probe_timeout,
-            max_rechecks: config.sampler.memory,
             probes: BTreeMap::new(),
-            rechecks: VecDeque::new(),
+            rechecks: Rechecks::new(config.sampler.memory),
             retries: TokenBucket::default(),
             restarts: BoundedMap::new(MAX_TRACKED_PEERS, rng.next_u64()),
             failures: BoundedMap::new(MAX_TRACKED_PEERS, rng.next_u64()),
@@ -366,14 +365,12 @@ impl Detector {
     }
 
     /// Has a peer that is down dialled, when there is room.
-    pub fn recheck(&mut self, peer: NodeId) {
-        if self.rechecks.len() < self.max_rechecks && !self.rechecks.contains(&peer) {
-            self.rechecks.push_back(peer);
-        }
+    pub fn recheck(&mut self, peer: NodeId, down_since: Duration) {
+        self.rechecks.push(peer, down_since);
     }
 
     pub fn has_rechecks(&self) -> bool {
-        !self.rechecks.is_empty()
+        self.rechecks.len() > 0
     }
 
     /// Starts the rechecks that fit beside the `probe_links` that there are.
@@ -382,7 +379,7 @@ impl Detector {
             if !self.has_rechecks() || !self.may_retry(out.elapsed()) {
                 return;
             }
-            if let Some(peer) = self.rechecks.pop_front() {
+            if let Some(peer) = self.rechecks.pop(&mut self.rng) {
                 out.emit(Event::DialDown(peer));
             }
         }

@@ -78,8 +78,8 @@ impl Node {
             Event::Gone(peer) => self.bootstrap.forget(&peer),
             Event::Recovered { was_suspect } => self.detector.recovered(was_suspect),
             Event::SignedAgain { peer, suspect } => self.detector.signed_again(peer, suspect, out),
-            Event::Recheck(peer) => {
-                self.detector.recheck(peer);
+            Event::Recheck { peer, down_since } => {
+                self.detector.recheck(peer, down_since);
                 self.start_rechecks();
             }
             Event::CoverageChanged(coverage) => {

@@ -187,7 +187,7 @@ impl PeerTable {
             }
             let mut rechecks = match tombstone.state {
                 State::Down(rechecks) => rechecks,
-                _ if tombstone.is_silent() => Rechecks::default(),
+                _ if tombstone.is_silent() => Rechecks::since(out.elapsed()),
                 _ => return self.tombstones.remove(&id).is_some(),
             };
             if rechecks.early.spend(rate, out.elapsed(), 1) {

@@ -96,7 +96,8 @@ impl PeerTable {
         let Some(peer) = self.held.get(&id).filter(|peer| !peer.is_alive()) else {
             return;
         };
-        let tombstone = Peer::new(peer.record.clone(), State::Down(Rechecks::default()));
+        let state = State::Down(Rechecks::since(out.elapsed()));
+        let tombstone = Peer::new(peer.record.clone(), state);
         // A slot is kept for a restart, and this is none.
         if peer.is_replay {
             self.free_slot(id);
@@ -115,10 +116,10 @@ impl PeerTable {
 
     /// Has the peers whose slots are kept dialled, each whenever its absence has doubled.
     pub fn recheck_away(&self, out: &mut Outbox) {
-        for (&id, &since) in &self.away {
-            let rounds = (out.elapsed() - since).div_duration_f64(self.config.interval) as u32;
+        for (&peer, &down_since) in &self.away {
+            let rounds = (out.elapsed() - down_since).div_duration_f64(self.config.interval) as u32;
             if rounds >= FIRST_AWAY_RECHECK && rounds.is_power_of_two() {
-                out.emit(Event::Recheck(id));
+                out.emit(Event::Recheck { peer, down_since });
             }
         }
     }
@@ -141,7 +142,10 @@ impl PeerTable {
             return false;
         }
         rechecks.not_before = out.elapsed() + self.config.probe_timeout * RECHECK_TIMEOUTS;
-        out.emit(Event::Recheck(id));
+        out.emit(Event::Recheck {
+            peer: id,
+            down_since: rechecks.down_since,
+        });
         true
     }
 

@@ -33,9 +33,19 @@ pub(super) enum Suspicion {
 /// When a peer that is down is dialled again.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Rechecks {
+    pub down_since: Duration,
     pub not_before: Duration,
     /// Limits how often a new record brings that forward.
     pub early: TokenBucket,
+}
+
+impl Rechecks {
+    pub fn since(down_since: Duration) -> Self {
+        Self {
+            down_since,
+            ..Self::default()
+        }
+    }
 }
 
 pub(super) struct Peer {

@@ -52,7 +52,9 @@ fn changes(out: &mut Outbox) -> Vec<ChangeKind> {
 
 fn rechecks(out: &mut Outbox) -> usize {
     let events = out.events().into_iter();
-    events.filter(|it| matches!(it, Event::Recheck(_))).count()
+    events
+        .filter(|it| matches!(it, Event::Recheck { .. }))
+        .count()
 }
 
 #[test]
