@@ -50,6 +50,8 @@ impl Issuer {
         token.used = token.used.saturating_add(1);
         token.nodes.extend((!is_listed).then(|| key.clone()));
 
+        let has_lapsed = earlier.as_ref().is_some_and(|it| now >= self.last_end(it));
+
         // There are two writes, and a crash or a full disk can come between them.
         let certificate = if earlier.is_some() {
             // This key could fetch a recorded certificate by renewing, so it pays first.
@@ -66,9 +68,23 @@ impl Issuer {
             })?;
             certificate
         };
+        if has_lapsed {
+            self.release_places(node, &id);
+        }
         self.report.enrolled += 1;
         info!(name = certificate.name(), id = %node.short(), token = id, "enrolled a node");
         Ok(certificate)
+    }
+
+    /// Takes a node that had lapsed off the lasting tokens other than the one that it has come back
+    /// by. Their places may have gone to other nodes meanwhile.
+    fn release_places(&mut self, node: NodeId, new_token: &str) {
+        let is_old = |it: &&Entry| it.max_valid.is_some() && it.id() != new_token;
+        for mut token in Vec::from_iter(self.ledger.of_node(node).filter(is_old).cloned()) {
+            token.remove_node(&node.to_string());
+            // If this fails the node counts against both, which lets nobody in.
+            let _ = self.spend(token);
+        }
     }
 
     fn spend(&mut self, token: Entry) -> Result<(), Refusal> {

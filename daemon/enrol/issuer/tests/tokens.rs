@@ -204,3 +204,19 @@ fn revoking_a_token_leaves_its_nodes_unless_asked() {
         );
     }
 }
+
+#[test]
+fn a_lapsed_node_that_returns_by_another_token_leaves_the_first() {
+    let mut bench = Bench::new();
+    let (first, second) = (bench.token_for(0, 1), bench.token_for(0, 1));
+    bench.enrol(&first, 1).unwrap();
+    bench.pass(LIFE);
+    bench.enrol(&first, 2).unwrap();
+    let returned = bench.enrol(&second, 1).unwrap();
+    assert_eq!(bench.enrol(&first, 1), Err(Refusal::TokenFull));
+
+    // The first token stays full, and has no more say over this node.
+    bench.pass(LIFE);
+    bench.enrol(&first, 3).unwrap();
+    bench.renew(&returned).unwrap();
+}
