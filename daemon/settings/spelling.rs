@@ -104,6 +104,12 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(7),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
         #[test]
         fn quoting_adds_nothing_but_quotes(text in "[a1=# \n'\"\\\\é{},]{0,24}") {
             let bare = |text: &str| text.replace('\'', "");

@@ -12,6 +12,7 @@ use peerlot_proto::v1::{
     CreateTokenRequest, RevokeTokenRequest, RotateAuthorityRequest, RotationStep,
 };
 use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use tempfile::TempDir;
 
 use super::*;
@@ -225,7 +226,11 @@ fn the_first_issuers_folder_and_token_still_work() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(24))]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(7),
+        failure_persistence: None,
+        ..ProptestConfig::with_cases(24)
+    })]
 
     /// It counts what was handed out, not what the issuer remembers.
     #[test]
