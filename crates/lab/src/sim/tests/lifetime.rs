@@ -125,6 +125,29 @@ fn a_burst_of_the_dead_does_not_empty_a_sample() {
 }
 
 #[test]
+fn records_of_the_dead_do_not_keep_a_partition_from_healing() {
+    for_seeds(ONE, |seed| {
+        let cluster = "--nodes 100 --byzantine 0.3 --memory 1024 --partition 200 240";
+        let outcome = run(
+            &format!("{cluster} --attack replay-dead --rounds 420"),
+            seed,
+        );
+        // If the living wait their turn behind the dead, liars still have over 0.4.
+        assert!(outcome.last <= 0.35, "{}", outcome.last);
+    });
+}
+
+#[test]
+fn a_node_whose_seed_was_out_of_reach_is_not_left_to_the_liars() {
+    for_seeds(ONE, |seed| {
+        let cluster = "--nodes 100 --byzantine 0.3 --memory 1024 --partition 195 240";
+        // The seed is back within 40 rounds, and is tried by round 54 or 81. Left to its turn it takes 150.
+        let rounds = run(&format!("{cluster} --joiners 10 --rounds 400"), seed).joiner_rounds;
+        assert!(rounds.unwrap() <= 100, "{rounds:?}");
+    });
+}
+
+#[test]
 fn lists_of_invented_ids_and_withheld_records_gain_liars_nothing() {
     for_seeds(ONE, |seed| {
         for attack in ["invent-ids", "withhold-records"] {
