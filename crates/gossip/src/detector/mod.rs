@@ -56,7 +56,7 @@ const FAILURES: (u32, u32) = (120, 8);
 const PINGS_PER_TIMEOUT: u32 = 12;
 /// Timeouts for which a suspect is retried before it is down.
 const SUSPECT_TIMEOUTS: u32 = 15;
-/// Unanswered dials to suspects and to peers that are down: one a timeout, after this many.
+/// Unanswered retries of suspects: one a timeout, after this many. Likewise for peers that are down.
 const RETRY_BURST: u32 = 32;
 /// No peer that is down is dialled while probes have this many links.
 const MAX_RECHECK_LINKS: usize = 32;
@@ -82,7 +82,9 @@ pub(crate) struct Detector {
     rng: StdRng,
     probes: BTreeMap<NodeId, Probe>,
     rechecks: Rechecks,
-    retries: TokenBucket,
+    /// Apart, since liars who replay the dead can use up the second allowance.
+    suspect_retries: TokenBucket,
+    down_retries: TokenBucket,
     restarts: BoundedMap<NodeId, TokenBucket>,
     failures: BoundedMap<NodeId, TokenBucket>,
     follow_ups: TokenBucket,
@@ -102,7 +104,8 @@ impl Detector {
             timeout: config.probe_timeout,
             probes: BTreeMap::new(),
             rechecks: Rechecks::new(config.sampler.memory),
-            retries: TokenBucket::default(),
+            suspect_retries: TokenBucket::default(),
+            down_retries: TokenBucket::default(),
             restarts: BoundedMap::new(MAX_TRACKED_PEERS, rng.next_u64()),
             failures: BoundedMap::new(MAX_TRACKED_PEERS, rng.next_u64()),
             follow_ups: TokenBucket::default(),
@@ -344,10 +347,6 @@ impl Detector {
         Rate::new(self.timeout, RETRY_BURST)
     }
 
-    fn may_retry(&mut self, now: Duration) -> bool {
-        self.retries.spend(self.retry_rate(), now, 1)
-    }
-
     /// Tries the suspects again, and gives up on those that have been silent too long.
     pub fn retry_suspects(&mut self, mut suspects: Vec<(NodeId, Duration)>, out: &mut Outbox) {
         // In random order, so that those who stay silent cannot keep the others waiting.
@@ -358,7 +357,9 @@ impl Detector {
             }
             if out.elapsed() >= since + self.timeout * SUSPECT_TIMEOUTS {
                 out.emit(Event::GiveUp(peer));
-            } else if self.has_room(MAX_SPARE_PROBES) && self.may_retry(out.elapsed()) {
+            } else if self.has_room(MAX_SPARE_PROBES)
+                && (self.suspect_retries).spend(self.retry_rate(), out.elapsed(), 1)
+            {
                 self.probe(peer, Urgency::Routine, Purpose::Probe, out);
             }
         }
@@ -376,7 +377,9 @@ impl Detector {
     /// Starts the rechecks that fit beside the `probe_links` that there are.
     pub fn start_rechecks(&mut self, probe_links: usize, out: &mut Outbox) {
         for _ in probe_links..MAX_RECHECK_LINKS {
-            if !self.has_rechecks() || !self.may_retry(out.elapsed()) {
+            if !self.has_rechecks()
+                || !(self.down_retries).spend(self.retry_rate(), out.elapsed(), 1)
+            {
                 return;
             }
             if let Some(peer) = self.rechecks.pop(&mut self.rng) {
@@ -387,7 +390,10 @@ impl Detector {
 
     /// A retry was answered. That earns two more, so that a partition heals at full speed.
     pub fn recovered(&mut self, was_suspect: bool) {
-        (0..2).for_each(|_| self.retries.refund(self.retry_rate()));
+        for _ in 0..2 {
+            self.suspect_retries.refund(self.retry_rate());
+            self.down_retries.refund(self.retry_rate());
+        }
         if was_suspect {
             // The timeout may have been too short.
             self.timeouts.note_slowness(self.timeout / 2);

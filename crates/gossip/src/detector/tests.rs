@@ -117,6 +117,16 @@ fn a_suspect_is_retried_and_then_given_up() {
 }
 
 #[test]
+fn rechecks_of_the_dead_do_not_use_up_the_retries_of_suspects() {
+    let (mut detector, out) = (detector(), &mut outbox());
+    (100..200).for_each(|member| detector.recheck(id(member), Duration::ZERO));
+    detector.start_rechecks(0, out);
+    assert_eq!(out.events().len(), RETRY_BURST as usize);
+    detector.retry_suspects(vec![(id(1), Duration::ZERO)], out);
+    assert_eq!(out.events(), [Event::ProbeDue(id(1))]);
+}
+
+#[test]
 fn liars_who_use_up_every_allowance_do_not_keep_a_witness_from_being_heard() {
     let (mut detector, out) = (detector(), &mut outbox());
     for subject in 100..1100 {
