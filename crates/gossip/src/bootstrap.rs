@@ -52,6 +52,8 @@ pub(crate) struct Bootstrap {
     next_return: u64,
     /// Until a seed has answered, all that the node knows may have come from liars who called it.
     has_met_seed: bool,
+    /// Whether a seed has failed to answer since the last return. The others may be liars.
+    has_missed_seed: bool,
     /// The live seeds that may yet be dialled in this return, and until when.
     may_ask: (usize, Duration),
     /// Who answered at each seed's address, and until when that is believed.
@@ -112,6 +114,7 @@ impl Bootstrap {
             returns: 0,
             next_return: FIRST_RETURN_ROUNDS[0],
             has_met_seed: false,
+            has_missed_seed: false,
             // Each seed's sample counts, even if another seed has named it already.
             may_ask: (usize::MAX, deadline),
             seed_owners: BoundedMap::new(MAX_SEED_ADDRESSES, rng.next_u64()),
@@ -209,9 +212,10 @@ impl Bootstrap {
         let steady = STEADY_RETURN_ROUNDS.max(2 * population as u64);
         // Nodes that start together must not come back together for ever.
         let spread = self.rng.random_range(steady / 2..=steady * 3 / 2);
+        let has_missed_seed = std::mem::take(&mut self.has_missed_seed);
         let wait = match FIRST_RETURN_ROUNDS.get(self.returns) {
             Some(&wait) => wait,
-            None if self.has_met_seed => spread,
+            None if self.has_met_seed && !has_missed_seed => spread,
             // Liars then keep the node for at most half as long again as its seeds were away.
             None => spread.min(round / 2),
         };
@@ -223,6 +227,10 @@ impl Bootstrap {
 
     pub fn met_seed(&mut self) {
         self.has_met_seed = true;
+    }
+
+    pub fn missed_seed(&mut self) {
+        self.has_missed_seed = true;
     }
 
     /// A seed knew members that this node did not, so news is not reaching it.
@@ -375,6 +383,22 @@ mod tests {
             !out.effects().is_empty()
         });
         assert_eq!(Vec::from_iter(returns), [2, 8, 24, 206, 222]);
+    }
+
+    #[test]
+    fn one_seed_that_answers_does_not_end_the_search_for_the_others() {
+        let (mut bootstrap, out) = (bootstrap(), &mut outbox());
+        bootstrap.met_seed();
+        bootstrap.end_first_join(out);
+        let returns = (1..300).filter(|&round| {
+            if round < 50 {
+                bootstrap.missed_seed();
+            }
+            out.counters.rounds = round;
+            bootstrap.round(100, out);
+            !out.effects().is_empty()
+        });
+        assert_eq!(Vec::from_iter(returns), [2, 8, 24, 36, 54, 81]);
     }
 
     #[test]

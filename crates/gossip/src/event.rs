@@ -133,6 +133,8 @@ pub(crate) enum Event {
     CoverageChanged(Coverage),
     /// The node is done serving its seeds' samples. These records have slots waiting for them.
     OwnSampleReady(Vec<Arc<Record>>),
+    /// These records came in a reply whose other members have turned out to be alive.
+    SpotCheckPassed(Vec<Arc<Record>>),
 
     // From the failure detector.
     /// A probe is due to ping or dial, which depends on whether there is a link.

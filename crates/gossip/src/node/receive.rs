@@ -56,7 +56,7 @@ impl Node {
                     if record.id() == link.peer {
                         self.links.greeted_again(link.id, record);
                     }
-                    self.on_news(link.id, record);
+                    self.on_news(link.id, record, Arrival::Pushed);
                 }
                 (reports.into_iter()).for_each(|report| self.on_report(link, report));
             }
@@ -116,14 +116,14 @@ impl Node {
         }
         let held = self.peers.held(&link.peer);
         let arrival = match link.purpose {
-            Purpose::Inbound => self.unasked(Arrival::Counted),
+            Purpose::Inbound => self.unasked(Arrival::Greeted),
             // Counting the peers that this node chose to dial would favour those that it holds.
             _ if held.is_some() => Arrival::Pushed,
             Purpose::Vetting => Arrival::Vetted,
             // A lost peer was in the sample before, so letting it back in is fair.
             Purpose::LostPeer if self.peers.is_depleted() => Arrival::Trusted,
             Purpose::Seed if self.peers.takes_seed_samples() => Arrival::Trusted,
-            _ => Arrival::Counted,
+            _ => Arrival::Greeted,
         };
         // It has lost its sequence number, or has a clone. Either way it needs to see this.
         let known = held.or_else(|| self.peers.tombstone(&link.peer));
@@ -139,7 +139,7 @@ impl Node {
         if outcome.changed_memory() && self.dissemination.keeps_full_view() {
             self.dissemination.pass_on(&record, link.id, &mut self.out);
         } else if link.purpose == Purpose::Inbound
-            && arrival == Arrival::Counted
+            && arrival == Arrival::Greeted
             && outcome.is_sighting()
         {
             self.report_heard(link.peer, vec![record]);
@@ -158,7 +158,7 @@ impl Node {
             if let Some(record) = self.links.greeting(link.id).cloned()
                 && self.peers.has_room_for_all()
             {
-                self.on_news(link.id, &record);
+                self.on_news(link.id, &record, Arrival::Greeted);
             }
         }
     }
@@ -214,7 +214,7 @@ impl Node {
             // That includes the partner, or a node with few partners would seem never to hear of them.
             let records = self.peers.draw_records(count, self.id());
             self.out.counters.exchanges += 1;
-            self.hear_reply(link, records, Arrival::Counted);
+            self.hear_reply(link, records, Arrival::Replied);
         }
     }
 
@@ -308,7 +308,7 @@ impl Node {
         let is_seed_sample = link.purpose == Purpose::Seed && self.peers.takes_seed_samples();
         let arrival = match request {
             Request::CatchUp(_) if is_seed_sample => Arrival::Trusted,
-            _ => Arrival::Counted,
+            _ => Arrival::Replied,
         };
         self.drop_excess(&mut records, request.records());
         self.links.replied(link.id);
@@ -320,7 +320,7 @@ impl Node {
             records: count,
             new_revocations: self.learn_revocations(revocations, Some(link.id)),
             new_records: self.hear_reply(link, records, arrival),
-            new_members: self.peers.end_reply(count),
+            new_members: self.peers.end_reply(count, &mut self.out),
             more,
         };
         if self.links.info(link.id).is_some() {
@@ -374,8 +374,8 @@ impl Node {
 
 /// News.
 impl Node {
-    fn on_news(&mut self, link: LinkId, record: &Arc<Record>) {
-        let outcome = self.offer(record, self.unasked(Arrival::Pushed));
+    fn on_news(&mut self, link: LinkId, record: &Arc<Record>, arrival: Arrival) {
+        let outcome = self.offer(record, self.unasked(arrival));
         if outcome.changed_memory() {
             self.dissemination.pass_on(record, link, &mut self.out);
         } else if matches!(outcome, Outcome::NotHeld | Outcome::LeftElsewhere) {

@@ -88,6 +88,11 @@ impl Node {
             Event::OwnSampleReady(records) => {
                 (records.iter()).for_each(|record| _ = self.offer(record, Arrival::Adopted));
             }
+            Event::SpotCheckPassed(records) => {
+                (records.iter()).for_each(|record| _ = self.offer(record, Arrival::Adopted));
+                // The reply may have been one page of several.
+                self.open_gossip_link();
+            }
 
             Event::ProbeDue(peer) => match self.peers.held(&peer) {
                 Some(record) => self.detector.step(peer, self.links.to(record), out),
@@ -173,7 +178,12 @@ impl Node {
         }
         let answered = link.map(|_| greeted);
         match (purpose, peer) {
-            (Purpose::Seed, _) => self.join_attempt_ended(),
+            (Purpose::Seed, _) => {
+                if !greeted {
+                    self.bootstrap.missed_seed();
+                }
+                self.join_attempt_ended();
+            }
             (Purpose::CloneCheck, _) => {
                 (self.own).check_ended(answered == Some(false), &mut self.out)
             }

@@ -19,11 +19,14 @@ use crate::{ChangeKind, Refusal};
 pub(crate) enum Arrival {
     /// From a seed, or a peer of the last run: it may take a free slot, or be borrowed.
     Trusted,
-    /// In a reply, or a caller's greeting.
-    Counted,
+    /// In its owner's greeting.
+    Greeted,
+    /// In a reply.
+    Replied,
     /// As news. That says nothing of how often a held peer is named, so only others are counted.
     Pushed,
-    /// From this node's own sample, which it is about to serve for the first time.
+    /// From this node's own sample, which it is about to serve for the first time, or from a reply
+    /// that has passed its spot check.
     Adopted,
     /// In the greeting of a member whose turn had come, and which was dialled to see that it lives.
     Vetted,
@@ -96,12 +99,7 @@ impl PeerTable {
             _ => {}
         }
         let had_slot = !is_held && arrival != Arrival::Adopted && self.away.contains_key(&id);
-        let has_slot = match arrival {
-            Arrival::Counted | Arrival::Pushed if self.could_be_replay(record, out) => {
-                self.hear_or_vet(record, arrival, out)
-            }
-            _ => self.hear(record, arrival, out),
-        };
+        let has_slot = self.hear_or_vet(record, arrival, out);
         self.follow_coverage(out);
         let is_new = self.coverage == Coverage::Sampled && self.short_ids.verify(record);
         self.new_ids += usize::from(is_new);
@@ -165,7 +163,8 @@ impl PeerTable {
 
     /// Counts a reply of this many records, and returns how many members have become known since
     /// [`begin_reply`](Self::begin_reply).
-    pub fn end_reply(&mut self, records: usize) -> usize {
+    pub fn end_reply(&mut self, records: usize, out: &mut Outbox) -> usize {
+        self.begin_spot_check(out);
         self.sample.note_replied(records);
         self.new_ids
     }

@@ -95,6 +95,7 @@ impl PeerTable {
 
     pub fn entries(&self) -> usize {
         self.held.len()
+            + self.spot_checks.entries()
             + self.away.len()
             + self.tombstones.len()
             + self.vouched_for.len()

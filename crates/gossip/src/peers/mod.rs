@@ -12,6 +12,7 @@ mod ids;
 mod liveness;
 mod lookup;
 mod peer;
+mod spot_checks;
 mod start;
 #[cfg(test)]
 mod tests;
@@ -36,6 +37,7 @@ pub(crate) use admission::{Arrival, Outcome};
 pub(crate) use ids::Listing;
 use ids::{Key, ShortIds};
 use peer::Peer;
+use spot_checks::SpotChecks;
 use start::Sample;
 
 /// Probe timeouts between rechecks of a peer that is down, while others vouch for it.
@@ -67,6 +69,7 @@ pub(crate) struct PeerTable {
     vetting_until: u64,
     /// The slots that may be taken unvetted at other times.
     unvetted: TokenBucket,
+    spot_checks: SpotChecks,
     coverage: Coverage,
     /// Members that have become known during the reply being handled.
     new_ids: usize,
@@ -99,6 +102,7 @@ impl PeerTable {
             away: map(rng.next_u64()),
             vetting_until: 0,
             unvetted: TokenBucket::default(),
+            spot_checks: SpotChecks::default(),
             coverage: Coverage::Whole,
             held: map(rng.next_u64()),
             new_ids: 0,
@@ -137,6 +141,7 @@ impl PeerTable {
         }
         self.advance_start(out);
         self.free_slots(out);
+        self.spot_checks.expire(out.counters.rounds);
         let unix = out.now.unix;
         if out.counters.rounds.is_multiple_of(SWEEP_ROUNDS) {
             let is_in_force = |_: &NodeId, peer: &mut Peer| peer.record.expires() >= unix;

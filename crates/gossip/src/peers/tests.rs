@@ -14,7 +14,7 @@ fn table(memory: usize) -> PeerTable {
 
 impl PeerTable {
     fn take(&mut self, record: &Arc<Record>, out: &mut Outbox) -> Outcome {
-        self.take_as(record, Arrival::Counted, out)
+        self.take_as(record, Arrival::Replied, out)
     }
 
     fn take_as(&mut self, record: &Arc<Record>, arrival: Arrival, out: &mut Outbox) -> Outcome {
@@ -241,7 +241,7 @@ fn a_newcomer_serves_its_seeds_samples_until_it_has_heard_everyone_itself() {
     table.run(20, out);
     assert_eq!(table.members(), borrowed);
 
-    table.end_reply(1000);
+    table.end_reply(1000, out);
     out.events();
     table.run(1, out);
     let Some(Event::OwnSampleReady(records)) = out.events().pop() else {
@@ -371,4 +371,19 @@ fn vetting_ends_when_no_more_dead_turn_up() {
     table.run(vetting::VETTING_ROUNDS, out);
     let winner = next_turn(&mut table, out);
     assert_eq!(table.take(&record(winner, 1), out), Outcome::Admitted);
+}
+
+#[test]
+fn a_node_that_holds_everyone_rations_old_records_unless_their_owners_bring_them() {
+    let (mut table, out) = (table(128), &mut outbox());
+    out.at(60.0);
+    let mut offer = |members: std::ops::Range<u16>, arrival, out: &mut Outbox| {
+        members.for_each(|member| _ = table.take_as(&record(member, 1), arrival, out));
+        out.events();
+        table.end_reply(0, out);
+        (table.members().len(), out.events().len())
+    };
+    assert_eq!(offer(1..21, Arrival::Pushed, out), (4, 0));
+    assert_eq!(offer(21..41, Arrival::Replied, out), (4, 3));
+    assert_eq!(offer(41..61, Arrival::Greeted, out), (24, 0));
 }

@@ -3,7 +3,7 @@
 //! A crashed member's record stays valid for hours, so liars can hold more of those than there are
 //! members. Each would get its fair turn, and together they would crowd the living out of a sample.
 //! Vetting costs a handshake for each turn, so it is on only while the dead keep turning up, or
-//! turns come in a burst.
+//! turns come in a burst. A node that holds everyone has no turns, and makes spot checks instead.
 
 use std::sync::Arc;
 
@@ -51,32 +51,57 @@ impl PeerTable {
     }
 
     /// Whether this record competes for a slot, with nothing to show that its owner lives.
-    pub(super) fn could_be_replay(&self, record: &Record, out: &Outbox) -> bool {
-        self.coverage == Coverage::Sampled
+    fn could_be_replay(&self, record: &Record, arrival: Arrival, out: &Outbox) -> bool {
+        let is_unproven = match arrival {
+            Arrival::Replied | Arrival::Pushed => true,
+            // A sampled node has many callers, and none may take a slot more easily for calling.
+            Arrival::Greeted => self.coverage == Coverage::Sampled,
+            _ => false,
+        };
+        is_unproven
             && self.config.sampler.strategy == Strategy::Default
             && !self.is_borrowing()
             && !is_just_signed(record, out.now.unix)
             && self.sampler.memory().get(&Key(record.id())).is_none()
     }
 
-    /// Counts a sighting of such a record, and says whether it has taken a slot unvetted.
+    /// Counts a sighting, and says whether the id has a slot now. One that is vetted first has none.
     pub(super) fn hear_or_vet(
         &mut self,
         record: &Arc<Record>,
         arrival: Arrival,
         out: &mut Outbox,
     ) -> bool {
+        if arrival == Arrival::Vetted {
+            let passed = self.spot_checks.answered(&record.id());
+            if !passed.is_empty() {
+                out.emit(Event::SpotCheckPassed(passed));
+            }
+        }
+        if !self.could_be_replay(record, arrival, out) {
+            return self.hear(record, arrival, out);
+        }
         let (rate, now) = (
             Rate::new(self.config.interval, UNVETTED_BURST),
             out.elapsed(),
         );
-        if out.counters.rounds < self.vetting_until || !self.unvetted.has(rate, now, 1) {
-            self.vet(record, out);
-            return false;
+        if out.counters.rounds >= self.vetting_until && self.unvetted.has(rate, now, 1) {
+            let has_slot = self.hear(record, arrival, out);
+            self.unvetted.charge(rate, now, has_slot.into());
+            return has_slot;
         }
-        let has_slot = self.hear(record, arrival, out);
-        self.unvetted.charge(rate, now, has_slot.into());
-        has_slot
+        match self.coverage {
+            Coverage::Sampled => self.vet(record, out),
+            Coverage::Whole if arrival == Arrival::Replied => self.spot_checks.hold_back(record),
+            Coverage::Whole => {}
+        }
+        false
+    }
+
+    pub(super) fn begin_spot_check(&mut self, out: &mut Outbox) {
+        for record in self.spot_checks.begin(out.counters.rounds, &mut self.rng) {
+            self.dial_to_vet(&record, out);
+        }
     }
 
     /// Counts a sighting, and dials the member if its turn has come. Its greeting then takes the slot.
@@ -88,12 +113,16 @@ impl PeerTable {
                 return;
             }
         }
+        self.dial_to_vet(record, out);
+    }
+
+    fn dial_to_vet(&self, record: &Record, out: &mut Outbox) {
         // Trying only one would cost a member with a broken address half its turns.
         for address in self.dialable(record) {
             out.emit(Event::Dial {
                 purpose: Purpose::Vetting,
                 address,
-                expect: id,
+                expect: record.id(),
             });
         }
     }

@@ -1,0 +1,124 @@
+//! Spot checks: how a node that holds everyone keeps out replayed records of the dead.
+//!
+//! It has room for every record, and passes on what it holds, so one liar could fill a whole cluster
+//! with the dead. Yet it cannot dial each stranger: two halves of a cluster that meet bring thousands.
+//! So old records of strangers are rationed. Beyond the ration, news is dropped, which the next
+//! exchange repairs, and a reply is taken only once a few members drawn from it have answered.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use peerlot_identity::{NodeId, Record};
+use rand::Rng;
+use rand::seq::SliceRandom;
+
+/// Members of a reply that are dialled, and those that must answer. If one answer were enough, a few
+/// live liars among the dead would often do.
+const DIALLED: usize = 3;
+const ANSWERS: usize = 2;
+/// Replies that wait at once. Liars' replies must not push out an honest one before it is checked.
+const MAX_WAITING: usize = 4;
+/// Rounds for which a reply waits: longer than a dial takes.
+const WAITING_ROUNDS: u64 = 16;
+
+#[derive(Default)]
+pub(super) struct SpotChecks {
+    /// What has been held back from the reply being handled.
+    held_back: Vec<Arc<Record>>,
+    waiting: VecDeque<Waiting>,
+}
+
+struct Waiting {
+    since: u64,
+    records: Vec<Arc<Record>>,
+    /// Those that were dialled and have yet to answer.
+    dialled: Vec<NodeId>,
+}
+
+impl SpotChecks {
+    pub fn hold_back(&mut self, record: &Arc<Record>) {
+        self.held_back.push(record.clone());
+    }
+
+    /// Ends a reply, and returns the members to dial.
+    pub fn begin(&mut self, round: u64, rng: &mut impl Rng) -> Vec<Arc<Record>> {
+        let mut records = std::mem::take(&mut self.held_back);
+        // Repeating a live member must not make it likelier to be drawn.
+        records.sort_by_key(|record| record.id());
+        records.dedup_by_key(|record| record.id());
+        records.shuffle(rng);
+        let dialled = records.split_off(records.len().saturating_sub(DIALLED));
+        if !records.is_empty() {
+            if self.waiting.len() == MAX_WAITING {
+                self.waiting.pop_front();
+            }
+            self.waiting.push_back(Waiting {
+                since: round,
+                records,
+                dialled: dialled.iter().map(|record| record.id()).collect(),
+            });
+        }
+        dialled
+    }
+
+    /// Notes a member's answer, and returns the records of the replies that have now passed.
+    pub fn answered(&mut self, id: &NodeId) -> Vec<Arc<Record>> {
+        let mut passed = Vec::new();
+        self.waiting.retain_mut(|reply| {
+            reply.dialled.retain(|dialled| dialled != id);
+            if DIALLED - reply.dialled.len() >= ANSWERS {
+                passed.append(&mut reply.records);
+            }
+            !reply.records.is_empty()
+        });
+        passed
+    }
+
+    pub fn expire(&mut self, round: u64) {
+        (self.waiting).retain(|reply| round < reply.since + WAITING_ROUNDS);
+    }
+
+    pub fn entries(&self) -> usize {
+        self.waiting.iter().map(|reply| reply.records.len()).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    /// Holds back a reply of these members, and returns those that are dialled.
+    fn reply(checks: &mut SpotChecks, members: impl IntoIterator<Item = u16>) -> Vec<NodeId> {
+        (members.into_iter()).for_each(|member| checks.hold_back(&record(member, 1)));
+        Vec::from_iter(checks.begin(0, &mut rng()).iter().map(|it| it.id()))
+    }
+
+    #[test]
+    fn a_reply_passes_once_two_different_members_have_answered() {
+        let mut checks = SpotChecks::default();
+        let dialled = reply(&mut checks, 1..=20);
+        assert_eq!(dialled.len(), 3);
+        for id in [dialled[0], dialled[0], id(99)] {
+            assert!(checks.answered(&id).is_empty());
+        }
+        assert_eq!(checks.answered(&dialled[2]).len(), 17);
+        assert_eq!(checks.entries(), 0);
+    }
+
+    #[test]
+    fn a_member_that_is_repeated_is_dialled_once() {
+        let mut checks = SpotChecks::default();
+        assert_eq!(reply(&mut checks, [1, 2, 1, 1, 1]).len(), 2);
+        assert_eq!(checks.entries(), 0);
+    }
+
+    #[test]
+    fn few_replies_wait_and_not_for_long() {
+        let mut checks = SpotChecks::default();
+        (0..10).for_each(|_| _ = reply(&mut checks, 1..=13));
+        assert_eq!(checks.entries(), MAX_WAITING * 10);
+        checks.expire(WAITING_ROUNDS);
+        assert_eq!(checks.entries(), 0);
+    }
+}
