@@ -2,8 +2,8 @@
 //!
 //! It has room for every record, and passes on what it holds, so one liar could fill a whole cluster
 //! with the dead. Yet it cannot dial each stranger: two halves of a cluster that meet bring thousands.
-//! So old records of strangers are rationed. Beyond the ration, news is dropped, which the next
-//! exchange repairs, and a reply is taken only once a few members drawn from it have answered.
+//! So a reply's old records of strangers are taken only once a few members drawn from them have
+//! answered. As news, such records are rationed, and the next exchange brings what was dropped.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

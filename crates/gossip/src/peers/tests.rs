@@ -374,7 +374,7 @@ fn vetting_ends_when_no_more_dead_turn_up() {
 }
 
 #[test]
-fn a_node_that_holds_everyone_rations_old_records_unless_their_owners_bring_them() {
+fn a_node_that_holds_everyone_doubts_old_records_unless_their_owners_bring_them() {
     let (mut table, out) = (table(128), &mut outbox());
     out.at(60.0);
     let mut offer = |members: std::ops::Range<u16>, arrival, out: &mut Outbox| {

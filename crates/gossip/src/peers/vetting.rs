@@ -10,6 +10,7 @@ use std::sync::Arc;
 use peerlot_identity::{NodeId, Record};
 use peerlot_rate::Rate;
 use peerlot_sampler::Strategy;
+use rand::RngExt;
 
 use super::ids::Key;
 use super::{Arrival, PeerTable};
@@ -24,6 +25,9 @@ const PROBATION_ROUNDS: u64 = 16;
 /// Slots that are taken unvetted at once, and then one a round. The first sign of a replay takes some
 /// rounds to come, and the dead could otherwise fill the whole memory before it.
 const UNVETTED_BURST: u32 = 4;
+/// In a whole cluster, about this many nodes probe a member that was let in so. Were it all of them,
+/// they would use up its links.
+const PROBERS: usize = 64;
 
 impl PeerTable {
     /// Notes that a held peer has failed a probe. Liars can have `reported` it, to hide a replay.
@@ -81,6 +85,12 @@ impl PeerTable {
         if !self.could_be_replay(record, arrival, out) {
             return self.hear(record, arrival, out);
         }
+        let is_whole = self.coverage == Coverage::Whole;
+        if is_whole && arrival == Arrival::Replied {
+            self.spot_checks.hold_back(record);
+            self.new_ids += 1;
+            return false;
+        }
         let (rate, now) = (
             Rate::new(self.config.interval, UNVETTED_BURST),
             out.elapsed(),
@@ -88,12 +98,13 @@ impl PeerTable {
         if out.counters.rounds >= self.vetting_until && self.unvetted.has(rate, now, 1) {
             let has_slot = self.hear(record, arrival, out);
             self.unvetted.charge(rate, now, has_slot.into());
+            if is_whole && self.rng.random_range(0..=self.held.len()) < PROBERS {
+                out.emit(Event::Probe(record.id()));
+            }
             return has_slot;
         }
-        match self.coverage {
-            Coverage::Sampled => self.vet(record, out),
-            Coverage::Whole if arrival == Arrival::Replied => self.spot_checks.hold_back(record),
-            Coverage::Whole => {}
+        if !is_whole {
+            self.vet(record, out);
         }
         false
     }

@@ -128,10 +128,11 @@ fn a_burst_of_the_dead_does_not_empty_a_sample() {
 fn records_of_the_dead_do_not_fill_a_cluster_that_is_held_whole() {
     for_seeds(ONE, |seed| {
         for attack in ["dead-bursts", "replay-dead --seeds 3 --rolling-restart 1"] {
-            // Without spot checks, a tenth of the draws or more are dead.
+            // A node lets in four unchecked, and one a round until the first has failed: under a
+            // tenth. Without spot checks, 0.7 of the draws are dead.
             let cluster = "--nodes 100 --byzantine 0.3 --memory 1024 --rounds 400";
-            let dead = run(&format!("{cluster} --attack {attack}"), seed).dead;
-            assert!(dead.unwrap() <= 0.02, "{attack}: {dead:?}");
+            let dead = run(&format!("{cluster} --attack {attack}"), seed).dead_peak;
+            assert!(dead.unwrap() <= 0.1, "{attack}: {dead:?}");
         }
     });
 }
