@@ -135,6 +135,9 @@ impl Node {
         if link.purpose != Purpose::Inbound {
             self.bootstrap.forget(&link.peer);
         }
+        if link.purpose == Purpose::Vetting {
+            self.peers.vetting_answered(&link.peer, &mut self.out);
+        }
         let outcome = self.offer(&record, arrival);
         if outcome.changed_memory() && self.dissemination.keeps_full_view() {
             self.dissemination.pass_on(&record, link.id, &mut self.out);
@@ -320,7 +323,7 @@ impl Node {
             records: count,
             new_revocations: self.learn_revocations(revocations, Some(link.id)),
             new_records: self.hear_reply(link, records, arrival),
-            new_members: self.peers.end_reply(count, &mut self.out),
+            new_members: self.peers.end_reply(link, count, &mut self.out),
             more,
         };
         if self.links.info(link.id).is_some() {

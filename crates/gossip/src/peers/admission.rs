@@ -9,7 +9,7 @@ use peerlot_sampler::Admission;
 use super::ids::Key;
 use super::peer::{Peer, Rechecks, State};
 use super::{EARLY_RECHECKS, PeerTable, RECHECK_TIMEOUTS};
-use crate::event::{CloseReason, Coverage, Event, Outbox};
+use crate::event::{CloseReason, Coverage, Event, LinkInfo, Outbox};
 use crate::records::{is_just_signed, supersedes};
 use crate::trust::Screened;
 use crate::{ChangeKind, Refusal};
@@ -99,7 +99,11 @@ impl PeerTable {
             _ => {}
         }
         let had_slot = !is_held && arrival != Arrival::Adopted && self.away.contains_key(&id);
-        let has_slot = self.hear_or_vet(record, arrival, out);
+        let has_slot = match self.coverage {
+            // Liars could otherwise leave and return, to be the members that pass a spot check.
+            Coverage::Whole if was_held => self.hear(record, arrival, out),
+            _ => self.hear_or_vet(record, arrival, out),
+        };
         self.follow_coverage(out);
         let is_new = self.coverage == Coverage::Sampled && self.short_ids.verify(record);
         self.new_ids += usize::from(is_new);
@@ -163,8 +167,8 @@ impl PeerTable {
 
     /// Counts a reply of this many records, and returns how many members have become known since
     /// [`begin_reply`](Self::begin_reply).
-    pub fn end_reply(&mut self, records: usize, out: &mut Outbox) -> usize {
-        self.begin_spot_check(out);
+    pub fn end_reply(&mut self, link: &LinkInfo, records: usize, out: &mut Outbox) -> usize {
+        self.begin_spot_check(link, out);
         self.sample.note_replied(records);
         self.new_ids
     }

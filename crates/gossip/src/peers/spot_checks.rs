@@ -16,10 +16,13 @@ use rand::seq::SliceRandom;
 /// live liars among the dead would often do.
 const DIALLED: usize = 3;
 const ANSWERS: usize = 2;
-/// Replies that wait at once. Liars' replies must not push out an honest one before it is checked.
-const MAX_WAITING: usize = 4;
-/// Rounds for which a reply waits: longer than a dial takes.
+/// Replies that wait at once. Each sender has one at most, so a liar cannot push out an honest one.
+const MAX_WAITING: usize = 8;
+/// Rounds for which a reply waits. That is longer than a dial takes, and is what failing costs a sender.
 const WAITING_ROUNDS: u64 = 16;
+
+/// A peer that this node dialled. All callers count as one sender, `None`, since anyone can call.
+pub(super) type Sender = Option<NodeId>;
 
 #[derive(Default)]
 pub(super) struct SpotChecks {
@@ -29,10 +32,12 @@ pub(super) struct SpotChecks {
 }
 
 struct Waiting {
+    sender: Sender,
     since: u64,
     records: Vec<Arc<Record>>,
-    /// Those that were dialled and have yet to answer.
+    /// Those that were dialled and have yet to answer, and how many of them must.
     dialled: Vec<NodeId>,
+    needed: usize,
 }
 
 impl SpotChecks {
@@ -41,23 +46,26 @@ impl SpotChecks {
     }
 
     /// Ends a reply, and returns the members to dial.
-    pub fn begin(&mut self, round: u64, rng: &mut impl Rng) -> Vec<Arc<Record>> {
+    pub fn begin(&mut self, sender: Sender, round: u64, rng: &mut impl Rng) -> Vec<Arc<Record>> {
         let mut records = std::mem::take(&mut self.held_back);
+        if records.is_empty() || self.waiting.iter().any(|reply| reply.sender == sender) {
+            return Vec::new();
+        }
         // Repeating a live member must not make it likelier to be drawn.
         records.sort_by_key(|record| record.id());
         records.dedup_by_key(|record| record.id());
         records.shuffle(rng);
         let dialled = records.split_off(records.len().saturating_sub(DIALLED));
-        if !records.is_empty() {
-            if self.waiting.len() == MAX_WAITING {
-                self.waiting.pop_front();
-            }
-            self.waiting.push_back(Waiting {
-                since: round,
-                records,
-                dialled: dialled.iter().map(|record| record.id()).collect(),
-            });
+        if self.waiting.len() == MAX_WAITING {
+            self.waiting.pop_front();
         }
+        self.waiting.push_back(Waiting {
+            sender,
+            since: round,
+            records,
+            dialled: dialled.iter().map(|record| record.id()).collect(),
+            needed: ANSWERS.min(dialled.len()),
+        });
         dialled
     }
 
@@ -65,11 +73,12 @@ impl SpotChecks {
     pub fn answered(&mut self, id: &NodeId) -> Vec<Arc<Record>> {
         let mut passed = Vec::new();
         self.waiting.retain_mut(|reply| {
+            reply.needed -= usize::from(reply.dialled.contains(id));
             reply.dialled.retain(|dialled| dialled != id);
-            if DIALLED - reply.dialled.len() >= ANSWERS {
+            if reply.needed == 0 {
                 passed.append(&mut reply.records);
             }
-            !reply.records.is_empty()
+            reply.needed > 0
         });
         passed
     }
@@ -89,15 +98,15 @@ mod tests {
     use crate::testing::*;
 
     /// Holds back a reply of these members, and returns those that are dialled.
-    fn reply(checks: &mut SpotChecks, members: impl IntoIterator<Item = u16>) -> Vec<NodeId> {
+    fn reply(checks: &mut SpotChecks, from: u16, members: impl IntoIterator<Item = u16>) -> Vec<NodeId> {
         (members.into_iter()).for_each(|member| checks.hold_back(&record(member, 1)));
-        Vec::from_iter(checks.begin(0, &mut rng()).iter().map(|it| it.id()))
+        Vec::from_iter(checks.begin(Some(id(from)), 0, &mut rng()).iter().map(|it| it.id()))
     }
 
     #[test]
     fn a_reply_passes_once_two_different_members_have_answered() {
         let mut checks = SpotChecks::default();
-        let dialled = reply(&mut checks, 1..=20);
+        let dialled = reply(&mut checks, 1, 1..=20);
         assert_eq!(dialled.len(), 3);
         for id in [dialled[0], dialled[0], id(99)] {
             assert!(checks.answered(&id).is_empty());
@@ -109,14 +118,25 @@ mod tests {
     #[test]
     fn a_member_that_is_repeated_is_dialled_once() {
         let mut checks = SpotChecks::default();
-        assert_eq!(reply(&mut checks, [1, 2, 1, 1, 1]).len(), 2);
+        assert_eq!(reply(&mut checks, 1, [1, 2, 1, 1, 1]).len(), 2);
         assert_eq!(checks.entries(), 0);
+    }
+
+    #[test]
+    fn a_sender_of_the_dead_gets_one_check_and_displaces_no_other() {
+        let mut checks = SpotChecks::default();
+        let live = reply(&mut checks, 1, 1..=20);
+        let dials = (0..20).map(|_| reply(&mut checks, 2, 21..=40).len());
+        assert_eq!(dials.sum::<usize>(), 3);
+        checks.answered(&live[0]);
+        assert_eq!(checks.answered(&live[1]).len(), 17);
+        assert_eq!(reply(&mut checks, 1, 41..=60).len(), 3);
     }
 
     #[test]
     fn few_replies_wait_and_not_for_long() {
         let mut checks = SpotChecks::default();
-        (0..10).for_each(|_| _ = reply(&mut checks, 1..=13));
+        (0..20).for_each(|from| _ = reply(&mut checks, from, 1..=13));
         assert_eq!(checks.entries(), MAX_WAITING * 10);
         checks.expire(WAITING_ROUNDS);
         assert_eq!(checks.entries(), 0);

@@ -241,7 +241,7 @@ fn a_newcomer_serves_its_seeds_samples_until_it_has_heard_everyone_itself() {
     table.run(20, out);
     assert_eq!(table.members(), borrowed);
 
-    table.end_reply(1000, out);
+    table.end_reply(&link(1, Purpose::Gossip), 1000, out);
     out.events();
     table.run(1, out);
     let Some(Event::OwnSampleReady(records)) = out.events().pop() else {
@@ -380,10 +380,19 @@ fn a_node_that_holds_everyone_doubts_old_records_unless_their_owners_bring_them(
     let mut offer = |members: std::ops::Range<u16>, arrival, out: &mut Outbox| {
         members.for_each(|member| _ = table.take_as(&record(member, 1), arrival, out));
         out.events();
-        table.end_reply(0, out);
+        table.end_reply(&link(1, Purpose::Gossip), 0, out);
         (table.members().len(), out.events().len())
     };
     assert_eq!(offer(1..21, Arrival::Pushed, out), (4, 0));
     assert_eq!(offer(21..41, Arrival::Replied, out), (4, 3));
     assert_eq!(offer(41..61, Arrival::Greeted, out), (24, 0));
+}
+
+#[test]
+fn a_member_that_left_and_returned_takes_no_part_in_a_spot_check() {
+    let (mut table, out) = (table(128), &mut outbox());
+    table.take(&record(1, 1), out);
+    table.take(&leave(1, 2), out.at(60.0));
+    assert_eq!(table.take(&record(1, 3), out), Outcome::Admitted);
+    assert_eq!(table.take(&record(2, 3), out), Outcome::NotHeld);
 }

@@ -14,7 +14,7 @@ use rand::RngExt;
 
 use super::ids::Key;
 use super::{Arrival, PeerTable};
-use crate::event::{Coverage, Event, Outbox, Purpose};
+use crate::event::{Coverage, Event, LinkInfo, Outbox, Purpose};
 use crate::records::is_just_signed;
 
 /// Rounds of vetting after each sign of a replay. With one turn in ten going to the dead, the next
@@ -50,6 +50,14 @@ impl PeerTable {
         }
     }
 
+    /// Notes the greeting of a member that was being vetted.
+    pub fn vetting_answered(&mut self, id: &NodeId, out: &mut Outbox) {
+        let passed = self.spot_checks.answered(id);
+        if !passed.is_empty() {
+            out.emit(Event::SpotCheckPassed(passed));
+        }
+    }
+
     fn vet_from_now(&mut self, out: &Outbox) {
         self.vetting_until = out.counters.rounds + VETTING_ROUNDS;
     }
@@ -76,12 +84,6 @@ impl PeerTable {
         arrival: Arrival,
         out: &mut Outbox,
     ) -> bool {
-        if arrival == Arrival::Vetted {
-            let passed = self.spot_checks.answered(&record.id());
-            if !passed.is_empty() {
-                out.emit(Event::SpotCheckPassed(passed));
-            }
-        }
         if !self.could_be_replay(record, arrival, out) {
             return self.hear(record, arrival, out);
         }
@@ -109,8 +111,9 @@ impl PeerTable {
         false
     }
 
-    pub(super) fn begin_spot_check(&mut self, out: &mut Outbox) {
-        for record in self.spot_checks.begin(out.counters.rounds, &mut self.rng) {
+    pub(super) fn begin_spot_check(&mut self, link: &LinkInfo, out: &mut Outbox) {
+        let sender = (link.purpose != Purpose::Inbound).then_some(link.peer);
+        for record in self.spot_checks.begin(sender, out.counters.rounds, &mut self.rng) {
             self.dial_to_vet(&record, out);
         }
     }
