@@ -19,7 +19,7 @@ impl Confidence {
     /// Splits the risk over two tails, and three fractions for each member and each listed relay.
     pub fn for_population(population: u64) -> Self {
         let fractions = 3.0 * (population as f64 + 20.0);
-        let nats = (2.0 * fractions / RISK).ln();
+        let nats = libm::log(2.0 * fractions / RISK);
         Self { nats }
     }
 
@@ -51,10 +51,10 @@ impl Confidence {
 
 /// The error in every rank at once, by the Dvoretzky-Kiefer-Wolfowitz inequality.
 pub fn rank_error(draws: f64) -> f64 {
-    ((2.0 / RISK).ln() / (2.0 * draws)).sqrt().min(1.0)
+    (libm::log(2.0 / RISK) / (2.0 * draws)).sqrt().min(1.0)
 }
 
 fn divergence(seen: f64, truth: f64) -> f64 {
-    let term = |q: f64, p: f64| if q > 0.0 { q * (q / p).ln() } else { 0.0 };
+    let term = |q: f64, p: f64| if q > 0.0 { q * libm::log(q / p) } else { 0.0 };
     term(seen, truth) + term(1.0 - seen, 1.0 - truth)
 }

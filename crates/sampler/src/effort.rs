@@ -5,6 +5,8 @@
 //! urns. The paper counts with Stirling numbers, which overflow at a few hundred cells. The closed
 //! forms here give the same values, in microseconds for any width.
 
+use libm::{exp, expm1, log, log1p};
+
 /// Past this, the alternating sum in `gap_chance_over_risk` loses too many digits. An attack that
 /// fails this often is of no interest.
 const MAX_RISK: f64 = 0.9999;
@@ -65,13 +67,13 @@ impl Effort {
 
 /// The fewest ids that hit a given cell in each of `rows` independent rows, but for `risk`.
 fn ids_to_hit(width: usize, rows: f64, risk: f64) -> u64 {
-    let row_risk = -((-risk).ln_1p() / rows).exp_m1();
+    let row_risk = -expm1(log1p(-risk) / rows);
     // Where the risk for one row underflows, it is risk / rows to every digit.
     let ln_row_risk = match row_risk.is_normal() {
-        true => row_risk.ln(),
-        false => risk.ln() - rows.ln(),
+        true => log(row_risk),
+        false => log(risk) - log(rows),
     };
-    let ids = ln_row_risk / (-1.0 / width as f64).ln_1p();
+    let ids = ln_row_risk / log1p(-1.0 / width as f64);
     ((ids * (1.0 + TIE)) as u64).saturating_add(1)
 }
 
@@ -81,8 +83,8 @@ fn gap_chance_over_risk(width: usize, ids: u64, risk: f64) -> f64 {
     let (mut sum, mut sign, mut ln_subsets) = (0.0, 1.0, 0.0);
     // The j-th term is below λ^j / j!, and the search keeps λ, the expected empty cells, under 10.
     for empty in (1..width.min(64)).map(|empty| empty as f64) {
-        ln_subsets += ((cells - empty + 1.0) / empty).ln();
-        sum += sign * (ln_subsets + ids as f64 * (-empty / cells).ln_1p() - risk.ln()).exp();
+        ln_subsets += log((cells - empty + 1.0) / empty);
+        sum += sign * exp(ln_subsets + ids as f64 * log1p(-empty / cells) - log(risk));
         sign = -sign;
     }
     sum

@@ -132,7 +132,7 @@ impl Ams {
 
 /// What a key that came `count` times adds to the entropy norm.
 pub(crate) fn norm(count: u64) -> f64 {
-    count as f64 * (count.max(1) as f64).log2()
+    count as f64 * libm::log2(count.max(1) as f64)
 }
 
 /// What a key's `count`-th item adds to the entropy norm.

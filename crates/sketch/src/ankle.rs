@@ -76,7 +76,7 @@ impl Ankle {
     fn divergence_given(&self, entropy_norm: f64) -> f64 {
         match self.length() as f64 {
             0.0 => 0.0,
-            length => (self.distinct() / length).log2() + entropy_norm / length,
+            length => libm::log2(self.distinct() / length) + entropy_norm / length,
         }
     }
 

@@ -220,7 +220,7 @@ impl Generation {
 
     fn distinct_if(&self, occupied: usize) -> f64 {
         let empty = (self.cells.len() - occupied).max(1);
-        self.width as f64 * (self.cells.len() as f64 / empty as f64).ln()
+        self.width as f64 * libm::log(self.cells.len() as f64 / empty as f64)
     }
 }
 

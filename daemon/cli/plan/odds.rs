@@ -43,7 +43,7 @@ impl Population {
         let mut sum = 0.0;
         for hostile in least..=sample.min(self.hostile) {
             let ways = ln_choose(self.hostile, hostile) + ln_choose(honest, sample - hostile);
-            let term = (ways - all).exp();
+            let term = libm::exp(ways - all);
             sum += term;
             if term <= sum * 1e-12 {
                 break;
@@ -60,11 +60,11 @@ fn ln_choose(n: u64, k: u64) -> f64 {
 /// By Stirling's series, which from 20 up is good to nine digits.
 fn ln_factorial(n: u64) -> f64 {
     if n < 20 {
-        return ((2..=n).product::<u64>() as f64).ln();
+        return libm::log((2..=n).product::<u64>() as f64);
     }
     let n = n as f64;
-    n * n.ln() - n
-        + (std::f64::consts::TAU * n).ln() / 2.0
+    n * libm::log(n) - n
+        + libm::log(std::f64::consts::TAU * n) / 2.0
         + (1.0 - 1.0 / (30.0 * n * n)) / (12.0 * n)
 }
 

@@ -51,7 +51,7 @@ impl Rechecks {
     /// The n-th latest to go down has a chance in proportion to 1 / n. Always taking the very latest
     /// would let a few silent liars have every such turn.
     fn recent(&self, rng: &mut impl Rng) -> usize {
-        let rank = (self.len() as f64 + 1.0).powf(rng.random()) as usize;
+        let rank = libm::pow(self.len() as f64 + 1.0, rng.random()) as usize;
         let mut positions = Vec::from_iter(0..self.len());
         positions.sort_by_key(|&position| Reverse(self.waiting[position].1));
         positions[rank.min(self.len()) - 1]

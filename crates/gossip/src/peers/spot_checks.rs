@@ -98,9 +98,18 @@ mod tests {
     use crate::testing::*;
 
     /// Holds back a reply of these members, and returns those that are dialled.
-    fn reply(checks: &mut SpotChecks, from: u16, members: impl IntoIterator<Item = u16>) -> Vec<NodeId> {
+    fn reply(
+        checks: &mut SpotChecks,
+        from: u16,
+        members: impl IntoIterator<Item = u16>,
+    ) -> Vec<NodeId> {
         (members.into_iter()).for_each(|member| checks.hold_back(&record(member, 1)));
-        Vec::from_iter(checks.begin(Some(id(from)), 0, &mut rng()).iter().map(|it| it.id()))
+        Vec::from_iter(
+            checks
+                .begin(Some(id(from)), 0, &mut rng())
+                .iter()
+                .map(|it| it.id()),
+        )
     }
 
     #[test]

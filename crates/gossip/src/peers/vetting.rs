@@ -113,7 +113,10 @@ impl PeerTable {
 
     pub(super) fn begin_spot_check(&mut self, link: &LinkInfo, out: &mut Outbox) {
         let sender = (link.purpose != Purpose::Inbound).then_some(link.peer);
-        for record in self.spot_checks.begin(sender, out.counters.rounds, &mut self.rng) {
+        for record in self
+            .spot_checks
+            .begin(sender, out.counters.rounds, &mut self.rng)
+        {
             self.dial_to_vet(&record, out);
         }
     }

@@ -2,7 +2,6 @@
 //! expectation, and brings at least one of them to 0 or 1.
 
 use rand::{Rng, RngExt};
-use rand_distr::StandardNormal;
 
 /// How more than two units trade mass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,9 +57,15 @@ fn brewer(masses: &mut [f64], rng: &mut impl Rng) {
     masses[winner] = won;
 }
 
+/// The Box-Muller transform. `rand_distr` would link the system's maths library.
+fn standard_normal(rng: &mut impl Rng) -> f64 {
+    let radius = (-2.0 * libm::log(1.0 - rng.random::<f64>())).sqrt();
+    radius * libm::cos(std::f64::consts::TAU * rng.random::<f64>())
+}
+
 fn random_direction(scratch: &mut Vec<f64>, rng: &mut impl Rng) {
     let count = scratch.len();
-    scratch.extend((0..count).map(|_| rng.sample::<f64, _>(StandardNormal)));
+    scratch.extend((0..count).map(|_| standard_normal(rng)));
     let (masses, direction) = scratch.split_at_mut(count);
     let mean = direction.iter().sum::<f64>() / count as f64;
     // How far the masses can go along the direction, and against it.

@@ -24,7 +24,7 @@ pub struct SetSystem {
 impl SetSystem {
     /// Any `count` ranges: one for each id to find heavy hitters, one for each value for quantiles.
     pub fn with_ranges(count: u64) -> Self {
-        let ln_ranges = (count.max(1) as f64).ln();
+        let ln_ranges = libm::log(count.max(1) as f64);
         Self { ln_ranges }
     }
 
@@ -82,7 +82,7 @@ impl Guarantee {
     }
 
     fn demand(&self, complexity: f64, tails: f64) -> f64 {
-        (complexity + (tails / self.delta).ln()) / self.epsilon.powi(2)
+        (complexity + libm::log(tails / self.delta)) / self.epsilon.powi(2)
     }
 }
 

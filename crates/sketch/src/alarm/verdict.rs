@@ -76,7 +76,7 @@ impl Group {
 
         // What fades is a lead in share, which weighs more if further joins shrank the usual share.
         let share = |pane: usize| usual(pane) / panes[pane].length;
-        let carried = (-fades(first + 1)).exp() * (share(first) / share(last)).max(1.0);
+        let carried = libm::exp(-fades(first + 1)) * (share(first) / share(last)).max(1.0);
         let honest = 1.0 + carried * (ratio(first) - 1.0) + TOLERATED_LASTING_LEAD;
         let noise = variance(honest, usual(last), panes[last].fades)
             + carried.powi(2) * variance(ratio(first), usual(first), panes[first].fades);
