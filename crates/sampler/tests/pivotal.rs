@@ -9,7 +9,7 @@ use peerlot_sampler::pivotal::{
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-const TRIALS: usize = 10_000;
+const TRIALS: usize = 12_500;
 /// Adds up to 5, with an impossible unit and a certain one.
 const UNEQUAL: [f64; 12] = [
     0.1, 0.07, 0.9, 0.0, 0.33, 1.0, 0.5, 0.25, 0.99, 0.01, 0.6, 0.25,
@@ -64,7 +64,8 @@ fn draw(method: Method, chances: &[f64], rng: &mut SmallRng) -> Vec<usize> {
     draw_groups(method, chances, usize::MAX, rng)
 }
 
-/// Allows 4.5 standard deviations, and so none at all for a probability of 0 or 1.
+/// Allows 5 standard deviations, since these tests make about a thousand such comparisons. That is
+/// none at all for a probability of 0 or 1.
 fn assert_included_as(chances: &[f64], method: Method, mut draw: impl FnMut() -> Vec<usize>) {
     let mut hits = vec![0.0; chances.len()];
     for index in (0..TRIALS).flat_map(|_| draw()) {
@@ -72,7 +73,7 @@ fn assert_included_as(chances: &[f64], method: Method, mut draw: impl FnMut() ->
     }
     for (hits, chance) in hits.into_iter().zip(chances) {
         let share = hits / TRIALS as f64;
-        let allowed = 4.5 * (chance * (1.0 - chance) / TRIALS as f64).sqrt();
+        let allowed = 5.0 * (chance * (1.0 - chance) / TRIALS as f64).sqrt();
         assert!(
             (share - chance).abs() <= allowed,
             "{method:?}: {share} for {chance}"
