@@ -28,7 +28,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .include_source_info(true)
         .open_file("peerlot/v1/peer_service.proto")?
         .open_file("peerlot/v1/issuer_service.proto")?
-        .open_file("peerlot/v1/registry_service.proto")?;
+        .open_file("peerlot/v1/registry_service.proto")?
+        .open_file("peerlot/v1/watch_service.proto")?;
 
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(

@@ -2,6 +2,7 @@
 
 use peerlot_proto::v1::peer_service_server::SERVICE_NAME;
 use peerlot_proto::v1::registry_service_server::SERVICE_NAME as REGISTRY;
+use peerlot_proto::v1::watch_service_server::SERVICE_NAME as WATCH;
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::codegen::BoxStream;
@@ -20,8 +21,10 @@ pub struct GrpcHealth {
 impl GrpcHealth {
     fn status_of(&self, service: &str) -> ServingStatus {
         match service {
-            "" | SERVICE_NAME | REGISTRY if *self.stopping.borrow() => ServingStatus::NotServing,
-            "" | SERVICE_NAME | REGISTRY => ServingStatus::Serving,
+            "" | SERVICE_NAME | REGISTRY | WATCH if *self.stopping.borrow() => {
+                ServingStatus::NotServing
+            }
+            "" | SERVICE_NAME | REGISTRY | WATCH => ServingStatus::Serving,
             _ => ServingStatus::ServiceUnknown,
         }
     }

@@ -73,7 +73,8 @@ pub enum CallKind {
 impl CallKind {
     pub fn of(path: &str) -> Self {
         match path.rsplit('/').next() {
-            Some("WatchPeers" | "StreamSamples" | "Watch" | "ServerReflectionInfo") => Self::Stream,
+            Some("WatchPeers" | "WatchMatchingPeers" | "StreamSamples") => Self::Stream,
+            Some("Watch" | "ServerReflectionInfo") => Self::Stream,
             Some("Register") => Self::Lease,
             Some("Join") => Self::Join,
             _ => Self::Quick,

@@ -9,6 +9,7 @@ use hyper::{Request, Response, Uri};
 use peerlot_proto::v1::issuer_service_server::{self, IssuerServiceServer};
 use peerlot_proto::v1::peer_service_server::{self, PeerServiceServer};
 use peerlot_proto::v1::registry_service_server::{self, RegistryServiceServer};
+use peerlot_proto::v1::watch_service_server::{self, WatchServiceServer};
 use tonic::body::Body;
 use tonic::codegen::Service;
 use tonic::{Code, Status};
@@ -30,6 +31,7 @@ use crate::handle::Handle;
 const PEERS: &str = peer_service_server::SERVICE_NAME;
 const ISSUER: &str = issuer_service_server::SERVICE_NAME;
 const REGISTRY: &str = registry_service_server::SERVICE_NAME;
+const WATCH: &str = watch_service_server::SERVICE_NAME;
 const HEALTH: &str = health_server::SERVICE_NAME;
 const REFLECTION: &str = v1::server_reflection_server::SERVICE_NAME;
 const OLD_REFLECTION: &str = v1alpha::server_reflection_server::SERVICE_NAME;
@@ -40,6 +42,7 @@ pub struct Router {
     peers: PeerServiceServer<Api>,
     issuer: IssuerServiceServer<IssuerApi>,
     registry: RegistryServiceServer<RegistryApi>,
+    watch: WatchServiceServer<Api>,
     health: HealthServer<GrpcHealth>,
     http: Routes,
     stats: Arc<Stats>,
@@ -53,10 +56,12 @@ impl Router {
         let issuer = IssuerServiceServer::new(IssuerApi(handle.issuer.clone()));
         let api = Arc::new(Api::new(handle.clone(), stats.clone()));
         let peers = PeerServiceServer::from_arc(api.clone());
+        let watch = WatchServiceServer::from_arc(api.clone());
         Arc::new(Self {
             peers: peers.max_decoding_message_size(MAX_REQUEST_BYTES),
             issuer: issuer.max_decoding_message_size(MAX_REQUEST_BYTES),
             registry: registry.max_decoding_message_size(MAX_REQUEST_BYTES),
+            watch: watch.max_decoding_message_size(MAX_REQUEST_BYTES),
             health: health.max_decoding_message_size(MAX_REQUEST_BYTES),
             http: Routes {
                 api,
@@ -87,6 +92,7 @@ impl Router {
             (PEERS, _) => call(self.peers.clone(), request).await,
             (ISSUER, _) => call(self.issuer.clone(), request).await,
             (REGISTRY, _) => call(self.registry.clone(), request).await,
+            (WATCH, _) => call(self.watch.clone(), request).await,
             (HEALTH, _) => call(self.health.clone(), request).await,
             (REFLECTION, REFLECTION_METHOD) => reflect(v1::FILE_DESCRIPTOR_SET, request).await,
             (OLD_REFLECTION, REFLECTION_METHOD) => {
@@ -105,7 +111,7 @@ impl Router {
             Code::OutOfRange => response = self.too_large("the request", MAX_REQUEST_BYTES),
             _ => {}
         }
-        if service == PEERS && code != Code::Unimplemented {
+        if matches!(service, PEERS | WATCH) && code != Code::Unimplemented {
             self.stats.observe(method, started.elapsed());
         }
         response

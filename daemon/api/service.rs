@@ -1,15 +1,21 @@
-//! `peerlot.v1.PeerService`: reads come from snapshots, and changes go to the gossip loop.
+//! `peerlot.v1.PeerService` and `WatchService`: reads come from snapshots, and changes go to the
+//! gossip loop.
 
 use std::sync::Arc;
 
 use peerlot_proto::v1::peer_service_server::PeerService;
+use peerlot_proto::v1::watch_matching_peers_response::Event as MatchingEvent;
+use peerlot_proto::v1::watch_peers_response::Event;
+use peerlot_proto::v1::watch_service_server::WatchService;
 use peerlot_proto::v1::{
     GetAuditRequest, GetAuditResponse, GetPeersRequest, GetPeersResponse, GetStatusRequest,
     GetStatusResponse, JoinRequest, JoinResponse, LeaveRequest, LeaveResponse, ListPeersRequest,
     ListPeersResponse, RevokeRequest, RevokeResponse, SetTagsRequest, SetTagsResponse,
-    StreamSamplesRequest, StreamSamplesResponse, WatchPeersRequest, WatchPeersResponse,
+    StreamSamplesRequest, StreamSamplesResponse, WatchMatchingPeersRequest,
+    WatchMatchingPeersResponse, WatchPeersRequest, WatchPeersResponse,
 };
 use tokio::sync::oneshot;
+use tokio_stream::StreamExt;
 use tonic::codegen::BoxStream;
 use tonic::metadata::MetadataValue;
 use tonic::{Request, Response, Status};
@@ -25,7 +31,7 @@ use crate::quoting::quote;
 pub type Answer<T> = Result<Response<T>, Status>;
 
 /// A daemon ignores request fields that it does not know. With this header it tells a client that it
-/// knows `service`, `require_healthy`, `all` and a watch's `tags`.
+/// knows `service`, `require_healthy` and `all`.
 const REVISION: (&str, &str) = ("peerlot-api-revision", "2");
 
 pub struct Api {
@@ -78,6 +84,34 @@ fn respond<T>(message: T, with_revision: bool) -> Response<T> {
     response
 }
 
+/// A service of its own, since Rust programs implement `PeerService` and copy its `WatchPeersRequest`.
+/// A new method in the one, or a filter in the other, would break them.
+#[tonic::async_trait]
+impl WatchService for Api {
+    type WatchMatchingPeersStream = BoxStream<WatchMatchingPeersResponse>;
+
+    async fn watch_matching_peers(
+        &self,
+        request: Request<WatchMatchingPeersRequest>,
+    ) -> Answer<Self::WatchMatchingPeersStream> {
+        let request = request.into_inner();
+        let require_healthy = request.require_healthy;
+        let open = || streams::watch(self.handle.clone(), request);
+        let events = match require_healthy {
+            true => guard::watch(self.handle.clone(), open)?,
+            false => open()?,
+        };
+        let matching = events.map(|message| {
+            let event = message?.event.map(|event| match event {
+                Event::Snapshot(snapshot) => MatchingEvent::Snapshot(snapshot),
+                Event::Change(change) => MatchingEvent::Change(change),
+            });
+            Ok(WatchMatchingPeersResponse { event })
+        });
+        Ok(Response::new(Box::pin(matching)))
+    }
+}
+
 #[tonic::async_trait]
 impl PeerService for Api {
     type StreamSamplesStream = BoxStream<StreamSamplesResponse>;
@@ -104,18 +138,8 @@ impl PeerService for Api {
         Ok(respond(listed, true))
     }
 
-    async fn watch_peers(
-        &self,
-        request: Request<WatchPeersRequest>,
-    ) -> Answer<Self::WatchPeersStream> {
-        let request = request.into_inner();
-        let require_healthy = request.require_healthy;
-        let open = || streams::watch(self.handle.clone(), request);
-        let events = match require_healthy {
-            true => guard::watch(self.handle.clone(), open)?,
-            false => open()?,
-        };
-        Ok(respond(events, true))
+    async fn watch_peers(&self, _: Request<WatchPeersRequest>) -> Answer<Self::WatchPeersStream> {
+        streams::watch(self.handle.clone(), Default::default()).map(Response::new)
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {

@@ -1,4 +1,4 @@
-//! WatchPeers and StreamSamples.
+//! Watches and StreamSamples.
 //!
 //! Each stream is a task that writes into a short channel, which the connection drains as the
 //! caller's flow control allows. A caller that stalls therefore stalls only its own task.
@@ -9,7 +9,7 @@ use std::time::Duration;
 use peerlot_identity::NodeId;
 use peerlot_proto::v1::watch_peers_response::Event;
 use peerlot_proto::v1::{
-    Change, Peer, Snapshot, StreamSamplesRequest, StreamSamplesResponse, WatchPeersRequest,
+    Change, Peer, Snapshot, StreamSamplesRequest, StreamSamplesResponse, WatchMatchingPeersRequest,
     WatchPeersResponse,
 };
 use tokio::sync::broadcast::error::RecvError;
@@ -92,7 +92,7 @@ impl View {
 
 pub fn watch(
     handle: Handle,
-    request: WatchPeersRequest,
+    request: WatchMatchingPeersRequest,
 ) -> Result<BoxStream<WatchPeersResponse>, Status> {
     let mut view = View {
         filter: Filter::new(request.tags, &[])?.offering(&request.service)?,
@@ -253,7 +253,7 @@ mod tests {
         let (node, web) = (Publisher::new(), &[("web", 80)][..]);
         node.publish(ChangeKind::Added, peer(1, "a", web));
         node.publish(ChangeKind::Added, peer(2, "a", &[]));
-        let request = WatchPeersRequest {
+        let request = WatchMatchingPeersRequest {
             tags: tags(&[("zone", "a")]),
             service: "Web".into(),
             ..Default::default()

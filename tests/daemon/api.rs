@@ -252,6 +252,7 @@ macro_rules! check_reflection {
             "peerlot.v1.PeerService",
             "peerlot.v1.IssuerService",
             "peerlot.v1.RegistryService",
+            "peerlot.v1.WatchService",
             "grpc.health.v1.Health",
             itself,
         ];

@@ -178,14 +178,21 @@ async fn a_service_comes_as_a_table_as_json_and_as_bare_endpoints() {
     assert_eq!(misspelt.success(), bare);
 }
 
-/// Answers every call with an empty message, as the first release does while it has no peers.
+/// Answers each call of its one service with an empty message, as the first release does while it has
+/// no peers.
 async fn serve_as_first_release(listener: UnixListener) {
     let (stream, _) = listener.accept().await.unwrap();
     let mut connection = h2::server::handshake(stream).await.unwrap();
     let mut requests = Vec::new();
     while let Some(Ok((request, mut respond))) = connection.accept().await {
+        let is_known = request.uri().path().contains("PeerService");
         requests.push(request);
         let head = Response::builder().header("content-type", "application/grpc");
+        if !is_known {
+            let head = head.header("grpc-status", tonic::Code::Unimplemented as i32);
+            respond.send_response(head.body(()).unwrap(), true).unwrap();
+            continue;
+        }
         let mut body = (respond.send_response(head.body(()).unwrap(), false)).unwrap();
         body.send_data(Bytes::from_static(&[0; 5]), false).unwrap();
         let mut trailers = HeaderMap::new();

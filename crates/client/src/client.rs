@@ -5,13 +5,15 @@ use std::path::Path;
 use std::time::Duration;
 
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Response, Status};
+use tonic::{Code, Response, Status};
 
 use crate::proto::peer_service_client::PeerServiceClient;
+use crate::proto::watch_matching_peers_response::Event as MatchingEvent;
+use crate::proto::watch_service_client::WatchServiceClient;
 use crate::proto::{
     GetAuditRequest, GetAuditResponse, GetPeersResponse, GetStatusRequest, GetStatusResponse,
     JoinRequest, LeaveRequest, ListPeersRequest, ListPeersResponse, RevokeRequest, SetTagsRequest,
-    StreamSamplesRequest, WatchPeersRequest,
+    StreamSamplesRequest, WatchMatchingPeersRequest, WatchPeersRequest,
 };
 use crate::{Draw, Error, Event, Member, Peer, Selection, Subscription, Tags, Target};
 
@@ -166,23 +168,33 @@ impl Client {
 
     /// Follows the members: a snapshot, then changes, and a new snapshot if the reader lags.
     pub async fn watch(&self) -> Result<Subscription<Event>, Error> {
-        self.watch_of(Selection::new()).await
+        let request = WatchPeersRequest {};
+        let stream = self.call(self.stub().watch_peers(request)).await?;
+        Ok(Subscription::new(stream, self.target.clone(), |m| m.event))
     }
 
     /// The same, for the selected members. One that stops matching comes once more, not served.
     ///
     /// It ends when the daemon stops. A [`Follower`](crate::Follower) carries on.
     pub async fn watch_of(&self, selection: Selection) -> Result<Subscription<Event>, Error> {
-        let is_recent = selection != Selection::new();
-        let request = WatchPeersRequest {
+        // An older daemon can answer that too.
+        if selection == Selection::new() {
+            return self.watch().await;
+        }
+        let request = WatchMatchingPeersRequest {
             tags: selection.tags,
             service: selection.service,
             require_healthy: selection.require_healthy,
         };
-        let stream = self
-            .read(is_recent, self.stub().watch_peers(request))
-            .await?;
-        Ok(Subscription::new(stream, self.target.clone(), |m| m.event))
+        let stub = WatchServiceClient::new(self.channel.clone());
+        let mut stub = stub.max_decoding_message_size(MAX_RESPONSE_BYTES);
+        let stream = self.call_recent(stub.watch_matching_peers(request)).await?;
+        Ok(Subscription::new(stream, self.target.clone(), |message| {
+            message.event.map(|event| match event {
+                MatchingEvent::Snapshot(snapshot) => Event::Snapshot(snapshot),
+                MatchingEvent::Change(change) => Event::Change(change),
+            })
+        }))
     }
 
     /// Asks whether the node is well, and why not.
@@ -242,6 +254,21 @@ impl Client {
             let response = call.await?;
             let is_understood = !recent_fields || response.metadata().contains_key(REVISION_KEY);
             Ok(response.map(|message| is_understood.then_some(message)))
+        };
+        let answer = self.call(checked).await?;
+        answer.ok_or_else(|| Error::Unsupported(self.target.clone()))
+    }
+
+    /// Makes a call that an older daemon does not have.
+    async fn call_recent<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Error> {
+        let checked = async {
+            match call.await {
+                Err(status) if status.code() == Code::Unimplemented => Ok(Response::new(None)),
+                answer => Ok(answer?.map(Some)),
+            }
         };
         let answer = self.call(checked).await?;
         answer.ok_or_else(|| Error::Unsupported(self.target.clone()))

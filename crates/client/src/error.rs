@@ -83,7 +83,7 @@ pub enum Error {
     /// The call required a healthy node, and this one is failing or has yet to reach its cluster.
     #[error("{0}")]
     Unhealthy(String),
-    /// The daemon ignored part of the request, so its answer was not what was asked for.
+    /// The daemon does not know part of the request, so it could not answer what was asked.
     #[error(
         "the daemon at {0} is too old to select by service, filter a watch, list all members or \
          require health; upgrade and restart it"

@@ -7,7 +7,7 @@ from typing import Any
 
 from . import _api
 from ._connection import Connection, timed_out
-from ._errors import Error
+from ._errors import Error, UnsupportedError
 from ._subscription import Subscription
 from ._types import Peer, read_peer
 
@@ -31,7 +31,7 @@ class Watch(Subscription):
         self._service = service
         self._tags = dict(tags)
         self._require_healthy = require_healthy
-        self._request = _api.WATCH_PEERS.encode(
+        self._request = _api.WATCH_MATCHING_PEERS.encode(
             service=service, tags=self._tags, require_healthy=require_healthy
         )
         self._peers: dict[str, Peer] = {}
@@ -64,8 +64,16 @@ class Watch(Subscription):
                 given = dict(self._peers)
             yield _by_name(given)
 
+    def _events(self, connection: Connection) -> Iterator[Any]:
+        try:
+            yield from connection.stream(_api.WATCH_MATCHING_PEERS, self._request)
+        except UnsupportedError:
+            if self._service:
+                raise
+            yield from connection.stream(_api.WATCH_PEERS, _api.WATCH_PEERS.encode())
+
     def _follow(self, connection: Connection) -> None:
-        for event in connection.stream(_api.WATCH_PEERS, self._request):
+        for event in self._events(connection):
             if event.HasField("snapshot"):
                 peers = self._read(event.snapshot.peers)
             elif event.HasField("change"):
