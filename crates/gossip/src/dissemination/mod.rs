@@ -102,7 +102,7 @@ impl Dissemination {
             batch: config.sampler.batch.min(MAX_ITEMS),
             memory: config.sampler.memory,
             listed_ids: (config.sampler.strategy == Strategy::Default).then(|| config.listed_ids()),
-            pace: Pace::Whole { owed: 0 },
+            pace: Pace::WHOLE,
             requests: Requests::default(),
             relay: Relay::new(config.interval, rng.next_u64()),
             news: NewsQueue::default(),
@@ -112,7 +112,7 @@ impl Dissemination {
 
     pub fn follow(&mut self, coverage: Coverage, round: u64) {
         self.pace = match coverage {
-            Coverage::Whole => Pace::Whole { owed: 0 },
+            Coverage::Whole => Pace::WHOLE,
             Coverage::Sampled => Pace::sampled(round),
         };
     }

@@ -21,11 +21,18 @@ const HASTE_ROUNDS: u64 = 16;
 const WARY_ROUNDS: u64 = 64;
 /// Admitted peers that wait to be the next partner; more are left to chance.
 const MAX_UNTRIED: usize = 16;
+/// A whole node whose links all lead to liars hears of no more arrivals, and cannot tell. So after the
+/// last one it changes partner ten times as often, for as long as one change usually takes.
+const GROWING_PARTNER_ROUNDS: u32 = WHOLE_PARTNER_ROUNDS / 10;
+/// In a smaller cluster, some node is seldom so unlucky, and that would be much of the traffic.
+const MIN_GROWING_PEERS: usize = 256;
 
 pub(super) enum Pace {
     Whole {
         /// Changes of partner that are owed, because the cluster has grown or news is not arriving.
         owed: usize,
+        /// Rounds for which the cluster is still taken to be growing.
+        growing: u32,
     },
     Sampled(Sampling),
 }
@@ -41,6 +48,11 @@ pub(super) struct Sampling {
 }
 
 impl Pace {
+    pub const WHOLE: Self = Self::Whole {
+        owed: 0,
+        growing: 0,
+    };
+
     pub fn sampled(round: u64) -> Self {
         Self::Sampled(Sampling {
             since: round,
@@ -54,10 +66,15 @@ impl Pace {
     /// The new partners to find in this round.
     pub fn partners(&mut self, round: u64, situation: Situation, rng: &mut impl Rng) -> usize {
         match self {
-            Self::Whole { owed } => {
+            Self::Whole { owed, growing } => {
                 let is_owed = *owed > 0 && !situation.mass_join;
                 *owed -= usize::from(is_owed);
-                let changes = is_owed || rng.random_ratio(1, WHOLE_PARTNER_ROUNDS);
+                *growing = growing.saturating_sub(1);
+                let rounds = match *growing > 0 && !situation.mass_join {
+                    true => GROWING_PARTNER_ROUNDS,
+                    false => WHOLE_PARTNER_ROUNDS,
+                };
+                let changes = is_owed || rng.random_ratio(1, rounds);
                 missing_links(situation).max(changes.into())
             }
             Self::Sampled(pace) => {
@@ -80,9 +97,14 @@ impl Pace {
     /// Notes an admission, after which the node serves `live` peers.
     pub fn admitted(&mut self, peer: NodeId, just_signed: bool, live: usize, rng: &mut impl Rng) {
         match self {
-            // As in a reservoir, this keeps the partners a fair draw of a cluster that grows.
-            Self::Whole { owed } if rng.random_range(0..live.max(1)) < GOSSIP_LINKS => {
-                *owed = (*owed + 1).min(GOSSIP_LINKS);
+            Self::Whole { owed, growing } => {
+                // As in a reservoir, this keeps the partners a fair draw of a cluster that grows.
+                if rng.random_range(0..live.max(1)) < GOSSIP_LINKS {
+                    *owed = (*owed + 1).min(GOSSIP_LINKS);
+                }
+                if live >= MIN_GROWING_PEERS {
+                    *growing = WHOLE_PARTNER_ROUNDS;
+                }
             }
             // One that has just signed is hardly dead, and all who admit it would dial it at once.
             Self::Sampled(pace) if !just_signed => {
@@ -91,7 +113,7 @@ impl Pace {
                 }
                 pace.untried.push_back(peer);
             }
-            _ => {}
+            Self::Sampled(_) => {}
         }
     }
 
@@ -112,7 +134,7 @@ impl Pace {
     /// A partner that was asked for `asked` ids has named `new` members that this node did not know.
     pub fn learned(&mut self, round: u64, new: usize, asked: usize) {
         match self {
-            Self::Whole { owed } => *owed = (*owed).max(usize::from(new > 0)),
+            Self::Whole { owed, .. } => *owed = (*owed).max(usize::from(new > 0)),
             Self::Sampled(pace) if new > 1 && new * NOVELTY > asked => {
                 pace.eager_until = pace.eager_until.max(round + HASTE_ROUNDS);
             }
@@ -123,7 +145,7 @@ impl Pace {
     /// A report was turned away, and may have been true. The node makes up for it by asking more.
     pub fn missed_report(&mut self, round: u64) {
         match self {
-            Self::Whole { owed } => *owed = (*owed).max(1),
+            Self::Whole { owed, .. } => *owed = (*owed).max(1),
             Self::Sampled(pace) => pace.wary_until = pace.wary_until.max(round + HASTE_ROUNDS),
         }
     }

@@ -45,6 +45,21 @@ fn a_whole_node_seldom_changes_partner_unless_the_cluster_grows() {
 }
 
 #[test]
+fn a_whole_node_of_a_large_cluster_changes_partner_more_often_after_an_arrival() {
+    let partners = |live| {
+        let (mut machine, out) = (machine(Coverage::Whole), &mut outbox());
+        let after_each = (0..20).map(|_| {
+            machine.note_admission(id(1), true, live);
+            partners_in(480, &mut machine, out)
+        });
+        after_each.sum::<usize>()
+    };
+    // 40 ± 6 and 220 ± 15 are expected. A node that never slowed down again would make 400.
+    assert!(partners(200) <= 75);
+    assert!((145..=295).contains(&partners(1000)));
+}
+
+#[test]
 fn a_sampled_node_is_eager_at_first_and_again_when_it_may_be_missing_deaths() {
     let (mut machine, out) = (machine(Coverage::Sampled), &mut outbox());
     let partners = [29, 70, 300].map(|rounds| partners_in(rounds, &mut machine, out));
