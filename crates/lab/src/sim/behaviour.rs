@@ -19,6 +19,11 @@ const OUTNUMBERED: &str = "--nodes 70 --byzantine 0.92";
 /// Each run's cluster, and its other flags.
 const CASES: &[(&str, &str)] = &[
     ("--nodes 150", "--from-seeds --rounds 6"),
+    // Enough members for those held whole to change partners faster.
+    (
+        "--nodes 270 --byzantine 0 --memory 1024",
+        "--from-seeds --rounds 30",
+    ),
     (SAMPLED, "--attack pulse,flood-half --rounds 610"),
     (WHOLE, "--attack sleeper,flood-quarter --rounds 510"),
     (
@@ -54,6 +59,7 @@ const CASES: &[(&str, &str)] = &[
     ),
     (SAMPLED, "--attack replay-dead --rounds 120"),
     (SAMPLED, "--attack dead-bursts --rounds 120"),
+    (WHOLE, "--attack replay-dead,dead-bursts --rounds 120"),
     (WHOLE, "--attack none,hold-links,mute-links --rounds 30"),
     (SAMPLED, "--attack eclipse-join,stall --rounds 40"),
     (SAMPLED, "--sampler paper --attack peak --rounds 20"),
