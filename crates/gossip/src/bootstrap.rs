@@ -369,49 +369,45 @@ mod tests {
         assert!((9..=11).contains(&out.effects().len()));
     }
 
-    #[test]
-    fn a_node_returns_to_its_seeds_thrice_and_then_seldom_unless_it_is_behind() {
+    /// The rounds below 300 in which a node that has joined goes back to its seeds.
+    fn returns(mut before_round: impl FnMut(&mut Bootstrap, u64)) -> Vec<u64> {
         let (mut bootstrap, out) = (bootstrap(), &mut outbox());
-        bootstrap.met_seed();
         bootstrap.end_first_join(out);
-        let returns = (1..300).filter(|&round| {
-            if round == 200 {
-                bootstrap.fell_behind(round);
-            }
+        Vec::from_iter((1..300).filter(|&round| {
+            before_round(&mut bootstrap, round);
             out.counters.rounds = round;
             bootstrap.round(100, out);
             !out.effects().is_empty()
+        }))
+    }
+
+    #[test]
+    fn a_node_returns_to_its_seeds_thrice_and_then_seldom_unless_it_is_behind() {
+        let returns = returns(|bootstrap, round| match round {
+            1 => bootstrap.met_seed(),
+            200 => bootstrap.fell_behind(round),
+            _ => {}
         });
-        assert_eq!(Vec::from_iter(returns), [2, 8, 24, 206, 222]);
+        assert_eq!(returns, [2, 8, 24, 206, 222]);
     }
 
     #[test]
     fn one_seed_that_answers_does_not_end_the_search_for_the_others() {
-        let (mut bootstrap, out) = (bootstrap(), &mut outbox());
-        bootstrap.met_seed();
-        bootstrap.end_first_join(out);
-        let returns = (1..300).filter(|&round| {
+        let returns = returns(|bootstrap, round| {
+            if round == 1 {
+                bootstrap.met_seed();
+            }
             if round < 50 {
                 bootstrap.missed_seed();
             }
-            out.counters.rounds = round;
-            bootstrap.round(100, out);
-            !out.effects().is_empty()
         });
-        assert_eq!(Vec::from_iter(returns), [2, 8, 24, 36, 54, 81]);
+        assert_eq!(returns, [2, 8, 24, 36, 54, 81]);
     }
 
     #[test]
     fn a_node_that_has_met_no_seed_slows_its_returns_gradually() {
-        let (mut bootstrap, out) = (bootstrap(), &mut outbox());
-        bootstrap.end_first_join(out);
-        let returns = (1..300).filter(|&round| {
-            out.counters.rounds = round;
-            bootstrap.round(100, out);
-            !out.effects().is_empty()
-        });
         let expected = [2, 8, 24, 36, 54, 81, 121, 181, 271];
-        assert_eq!(Vec::from_iter(returns), expected);
+        assert_eq!(returns(|_, _| {}), expected);
     }
 
     #[test]
